@@ -1,0 +1,35 @@
+"""Currents and forces in nanopores, from the Poisson-Nernst-Planck-Stokes equations.
+
+The names in `__all__` are the whole public API. Every submodule is private.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from hpc_pnps.errors import InputError, PnpsError, SolveError
+
+if TYPE_CHECKING:
+    from hpc_pnps._api import Case, load_case, load_map, read_fields, read_results, solve
+
+__version__ = "0.1.0"
+__all__ = [
+    "Case",
+    "InputError",
+    "PnpsError",
+    "SolveError",
+    "load_case",
+    "load_map",
+    "read_fields",
+    "read_results",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that the command line can catch signals before anything loads.
+    if name in __all__:
+        from hpc_pnps import _api
+
+        return getattr(_api, name)
+    raise AttributeError(f"module 'hpc_pnps' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Estimate the error, mark cells, refine. Private: see docs/python.md."""

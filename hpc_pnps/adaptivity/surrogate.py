@@ -1,0 +1,102 @@
+"""Goal-oriented indicators from the linear Poisson-Boltzmann equation.
+
+These are Algorithms 4 and 5 of Mitscha-Baude et al.: linear elements on straight cells, zero
+bias, and the strong residual weighted with the dual solution.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from dolfinx import fem
+
+from hpc_pnps._collective import largest, total
+from hpc_pnps._timing import phase
+from hpc_pnps.adaptivity.residual import Diffusion, weighted_residual
+from hpc_pnps.case.layout import Boundary
+from hpc_pnps.geometry.domain import Domain
+from hpc_pnps.physics.conditions import Conditions
+from hpc_pnps.physics.equations import POTENTIAL, Equations
+from hpc_pnps.physics.spaces import Meshes
+from hpc_pnps.physics.symbols import Elements
+from hpc_pnps.solvers.auxiliary import solve_elliptic
+from hpc_pnps.solvers.workspace import Workspace
+
+
+def surrogate_elements(dimension: int) -> Elements:
+    return Elements(dimension, order=1, curved=False, linearised=True)
+
+
+def goal_indicators(
+    workspace: Workspace, domain: Domain, conditions: Conditions, extrapolate: bool
+) -> np.ndarray:
+    """For each of this rank's cells.
+
+    The paper's goal is the axial force on the molecule's charge. An uncharged molecule is given
+    a test charge for it, and an empty pore takes the mean potential in its channel. For those two
+    the conductance of the water is a second goal, since it holds even with no charge anywhere.
+    """
+    with phase("surrogate"):
+        meshes, elements = Meshes(domain, curved=False), surrogate_elements(domain.dimension)
+        equations = Equations(meshes, elements, replace(conditions, bias_mV=0.0))
+        indicators = _normalised(domain, _electrostatic(workspace, equations, extrapolate))
+        if not largest(
+            domain.comm, equations.charge_densities[domain.material] * domain.in_molecule
+        ):
+            indicators += _normalised(domain, _conduction(workspace, equations, extrapolate))
+        return indicators
+
+
+def _electrostatic(workspace: Workspace, equations: Equations, extrapolate: bool) -> np.ndarray:
+    domain, meshes, solution = equations.domain, equations.meshes, equations.conditions.solution
+    if domain.layout.has_molecule:
+        charge = meshes.per_cell(False, domain.in_molecule)
+        axis = equations.constant(np.eye(domain.dimension)[-1])
+        goal = equations.bind("electric_force/potential", fixed_charge=charge, direction=axis)
+    else:
+        goal = equations.bind(
+            "volume_charge", fixed_charge=meshes.per_cell(False, domain.share_in_channel)
+        )
+    operator, fixed = equations.jacobian(POTENTIAL, POTENTIAL), equations.fixed[POTENTIAL]
+    primal, dual = (fem.Function(equations.space("potential")) for _ in range(2))
+    for values, source in (
+        (primal, equations.fixed_charge_load),
+        (dual, equations.assemble(goal).array),
+    ):
+        solve_elliptic(workspace, meshes, operator, fixed, source, values, 1e-8)
+
+    permittivity = np.array([material.permittivity for material in domain.layout.materials])
+    permittivity = solution.vacuum_permittivity_per_nm * permittivity
+    screening = sum(
+        ion.valence**2 * equations.top_concentration(name)
+        for name, ion in equations.species.items()
+    )
+    surface_charge = np.array([s.charge_e_per_nm2 for s in domain.layout.surfaces] + [0.0])
+    equation = Diffusion(
+        permittivity[domain.material],
+        screening * domain.is_water,
+        equations.charge_densities[domain.material],
+        surface_charge[domain.surface],
+    )
+    return weighted_residual(meshes, equation, primal, dual, extrapolate)
+
+
+def _conduction(workspace: Workspace, equations: Equations, extrapolate: bool) -> np.ndarray:
+    """Ohm's law in the water, which is its own dual."""
+    domain, meshes, space = equations.domain, equations.meshes, equations.space("potential")
+    slowing = 1 + (domain.layout.diffusivity_factor - 1) * domain.share_in_channel
+    conductivity = np.where(domain.is_water, slowing, 1e-6)
+    form = equations.bind(
+        "electric_field/potential", permittivity=meshes.per_cell(False, conductivity)
+    )
+    drop, nothing = fem.Function(space), np.zeros(len(domain.material))
+    drop.x.array[meshes.nodes_on(space, Boundary.BOTTOM)] = 1
+    source = np.zeros_like(drop.x.array)
+    solve_elliptic(workspace, meshes, [form], equations.fixed[POTENTIAL], source, drop, 1e-8)
+    equation = Diffusion(conductivity, nothing, nothing, np.zeros(domain.surface.shape))
+    return weighted_residual(meshes, equation, drop, drop, extrapolate)
+
+
+def _normalised(domain: Domain, indicators: np.ndarray) -> np.ndarray:
+    return indicators / max(total(domain.comm, indicators), 1e-300)

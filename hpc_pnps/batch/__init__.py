@@ -1,0 +1,1 @@
+"""Hands tasks to groups of ranks; signals and wall time. Private: see docs/python.md."""

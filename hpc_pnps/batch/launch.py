@@ -1,0 +1,40 @@
+"""How this process was started: its place in a SLURM job, and the groups of ranks."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING
+
+from hpc_pnps.errors import InputError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
+_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def is_first_process() -> bool:
+    """Known without MPI, so that commands which need none still speak only once."""
+    return next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0") == "0"
+
+
+def array_id() -> str:
+    return os.environ.get("SLURM_ARRAY_JOB_ID", "")
+
+
+def check_world(world: MPI.Comm) -> None:
+    """A launcher that does not match the MPI library starts each process in a world of its own."""
+    started = next((os.environ[name] for name in _SIZE_VARIABLES if name in os.environ), "1")
+    if world.size == 1 and started != "1":
+        raise InputError(
+            f"{started} processes were started, but each is alone in its MPI world. Use "
+            "srun --mpi=pmi2 (or pmix, where your MPI supports it), or the mpiexec that belongs "
+            "to your mpi4py."
+        )
+
+
+def split_into_groups(world: MPI.Comm, ranks_per_task: int) -> MPI.Comm:
+    """Ranks left over join the groups, so every rank computes and no group is too small."""
+    groups = max(world.size // ranks_per_task, 1)
+    return world.Split(world.rank * groups // world.size, world.rank)  # type: ignore[attr-defined,no-any-return]

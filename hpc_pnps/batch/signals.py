@@ -1,0 +1,63 @@
+"""Requests to stop: signals and the wall-time limit. Light enough to import before anything."""
+
+from __future__ import annotations
+
+import math
+import re
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from hpc_pnps.errors import InputError
+
+SIGNALS = tuple(getattr(signal, n) for n in ("SIGUSR1", "SIGTERM", "SIGINT") if hasattr(signal, n))
+
+
+class StopRequest:
+    """Remembers that a signal came. The work looks at it wherever it can stop."""
+
+    def __init__(self) -> None:
+        self.started = time.monotonic()
+        self.wall_time_s = math.inf
+        self._signal = ""
+        self._last_look: float | None = None
+        self._longest_step = 0.0
+
+    def listen(self) -> None:
+        for number in SIGNALS:
+            signal.signal(number, self._remember)
+
+    @contextmanager
+    def shielded(self) -> Iterator[None]:
+        """For imports that replace signal handlers, as PETSc's does."""
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
+        try:
+            yield
+        finally:
+            self.listen()
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+    def reason(self) -> str:
+        """Empty while the work may go on. Leaves time for the longest step seen so far."""
+        now = time.monotonic()
+        self._longest_step = max(self._longest_step, now - (self._last_look or now))
+        self._last_look = now
+        late = now + min(self._longest_step, self.wall_time_s / 4) - self.started > self.wall_time_s
+        return self._signal or ("the wall-time limit" if late else "")
+
+    def _remember(self, number: int, _frame: object) -> None:
+        self._signal = signal.Signals(number).name
+
+
+def parse_duration(text: str) -> float:
+    """Seconds, from 90, 90s, 15m, 1.5h or 2d, or from SLURM's MM:SS, HH:MM:SS and D-HH:MM:SS."""
+    seconds = 0.0
+    if match := re.fullmatch(r"(\d+\.?\d*)\s*([smhd]?)", text.strip().lower()):
+        seconds = float(match[1]) * {"m": 60, "h": 3600, "d": 86400}.get(match[2], 1)
+    elif match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", text.strip()):
+        days, hours, minutes, rest = (int(part or 0) for part in match.groups())
+        seconds = ((days * 24 + hours) * 60 + minutes) * 60 + rest
+    if seconds <= 0:
+        raise InputError(f"--wall-time {text}: give a duration, like 90s, 15m, 3.5h or 03:55:00.")
+    return seconds

@@ -1,0 +1,72 @@
+"""Rules that span several keys of a case."""
+
+from __future__ import annotations
+
+from hpc_pnps.case.keys import flatten
+from hpc_pnps.case.pores import empty_pore
+from hpc_pnps.case.schema import HOLES, Case
+from hpc_pnps.errors import InputError
+
+_ONLY_FOR = {
+    "pore.radius_nm": ("dna", *HOLES),
+    "pore.outer_radius_nm": ("dna",),
+    "pore.wide_radius_nm": ("cone", "hourglass"),
+    "pore.length_nm": ("dna", *HOLES),
+    "pore.coating_nm": HOLES,
+    "pore.outline": ("outline",),
+}
+_SALT_KEYS = ("salt", "concentration_mM", "bottom_concentration_mM", "diffusivity_nm2_per_ns")
+_WITH_A_MESH = ("pore.shape", "pore.diffusivity_factor", "molecule.dielectric_force")
+
+
+def why_unused(case: Case, key: str) -> str | None:
+    """Why a key has no effect in this case, if it has none."""
+    table, _, name = key.partition(".")
+    shape, electrolyte = case.pore.shape, case.electrolyte
+    if shape == "mesh" and table in ("pore", "membrane", "reservoir", "molecule"):
+        return None if key in _WITH_A_MESH else "the mesh and its tables describe every body"
+    if shape not in _ONLY_FOR.get(key, (shape,)):
+        return f'pore.shape is "{shape}", and the key is for {" or ".join(_ONLY_FOR[key])}'
+    coated = shape not in HOLES or case.pore.coating_nm
+    if key in ("pore.permittivity", "pore.volume_charge_e_per_nm3") and not coated:
+        return f"it describes a coating, and there is none; the solid has membrane.{name}"
+    if table == "electrolyte" and name in _SALT_KEYS and electrolyte.ions:
+        return "electrolyte.ions gives each ion its own"
+    if key == "electrolyte.diffusivity_nm2_per_ns" and electrolyte.salt != "generic":
+        return f"{electrolyte.salt} has its own; list electrolyte.ions to change them"
+    if key == "solver.order" and case.solver.discretisation != "default":
+        return "the paper's discretisation is linear"
+    return None
+
+
+def check(case: Case) -> None:
+    """Everything but the molecule's position."""
+    for key in flatten(case, changed_only=True):
+        if reason := why_unused(case, key):
+            raise InputError(f"{key} would have no effect: {reason}. Remove it.")
+    if (case.pore.shape == "mesh") != (case.mesh is not None):
+        raise InputError('mesh: a [mesh] table and pore.shape = "mesh" go together. Give both.')
+    _check_ions(case)
+    if case.mesh is None:
+        empty_pore(case)
+
+
+def _check_ions(case: Case) -> None:
+    ions = case.electrolyte._solution().ions
+    if len({ion.name for ion in ions}) < len(ions):
+        raise InputError("electrolyte.ions: two ions have the same name. Rename one.")
+    if not any(ion.valence for ion in ions):
+        raise InputError("electrolyte.ions: no ion is charged. Add a salt's ions.")
+    for side in ("top", "bottom"):
+        charges = [ion.valence * getattr(ion, f"{side}_mM") for ion in ions]
+        if abs(sum(charges)) > 1e-6 * sum(map(abs, charges)):
+            raise InputError(
+                f"electrolyte.ions: the {side} reservoir is not neutral: valence times "
+                f"concentration sums to {sum(charges):+g} mM. Change a concentration to make it 0."
+            )
+    driven = case.drive.bias_mV != 0 or any(ion.top_mM != ion.bottom_mM for ion in ions)
+    if case.solver.equations != "pnps" and driven:
+        raise InputError(
+            f'solver.equations = "{case.solver.equations}" describes equilibrium. Set '
+            "drive.bias_mV = 0 and equal concentrations above and below."
+        )

@@ -1,0 +1,80 @@
+"""Physical constants (CODATA 2018) and the ions in the water."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+ELEMENTARY_CHARGE_C = 1.602176634e-19
+BOLTZMANN_J_PER_K = 1.380649e-23
+AVOGADRO_PER_MOL = 6.02214076e23
+VACUUM_PERMITTIVITY_F_PER_M = 8.8541878128e-12
+
+PER_NM3_PER_MM = AVOGADRO_PER_MOL * 1e-27
+
+# Name, valence, diffusivity in nm²/ns, and ions in a formula unit. The diffusivities are those at
+# infinite dilution and 25 °C, from Vanýsek's table in the CRC Handbook of Chemistry and Physics.
+SALTS: dict[str, tuple[tuple[str, int, float | None, int], ...]] = {
+    "generic": (("cation", 1, None, 1), ("anion", -1, None, 1)),
+    "KCl": (("K", 1, 1.957, 1), ("Cl", -1, 2.032, 1)),
+    "NaCl": (("Na", 1, 1.334, 1), ("Cl", -1, 2.032, 1)),
+    "LiCl": (("Li", 1, 1.029, 1), ("Cl", -1, 2.032, 1)),
+    "MgCl2": (("Mg", 2, 0.706, 1), ("Cl", -1, 2.032, 2)),
+    "CaCl2": (("Ca", 2, 0.792, 1), ("Cl", -1, 2.032, 2)),
+}
+
+
+@dataclass(frozen=True)
+class Species:
+    """One kind of ion, with its concentration at the top and at the bottom."""
+
+    name: str
+    valence: int
+    diffusivity_nm2_per_ns: float
+    top_mM: float
+    bottom_mM: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Water and its ions."""
+
+    ions: tuple[Species, ...]
+    temperature_K: float
+    permittivity: float
+    viscosity_mPa_s: float
+
+    @property
+    def kT_pN_nm(self) -> float:
+        return BOLTZMANN_J_PER_K * self.temperature_K * 1e21
+
+    @property
+    def thermal_voltage_mV(self) -> float:
+        return BOLTZMANN_J_PER_K * self.temperature_K / ELEMENTARY_CHARGE_C * 1e3
+
+    @property
+    def vacuum_permittivity_per_nm(self) -> float:
+        """ε0 kT / q², which is ε0 where charge is counted in q and potential in kT/q."""
+        return VACUUM_PERMITTIVITY_F_PER_M * self.thermal_voltage_mV * 1e-12 / ELEMENTARY_CHARGE_C
+
+    @property
+    def debye_length_nm(self) -> float:
+        """In the saltier of the two reservoirs."""
+        strength_mM = max(
+            sum(ion.valence**2 * ion.top_mM for ion in self.ions),
+            sum(ion.valence**2 * ion.bottom_mM for ion in self.ions),
+        )
+        permittivity = self.permittivity * self.vacuum_permittivity_per_nm
+        return math.sqrt(permittivity / (strength_mM * PER_NM3_PER_MM))
+
+    @property
+    def conductivity_S_per_m(self) -> float:
+        """Of the top reservoir."""
+        mobile = sum(ion.valence**2 * ion.diffusivity_nm2_per_ns * ion.top_mM for ion in self.ions)
+        return mobile * 1e-6 * ELEMENTARY_CHARGE_C * AVOGADRO_PER_MOL / self.thermal_voltage_mV
+
+    def layer_thickness_nm(self, charge_e_per_nm2: float) -> float:
+        """Decay length of the ion cloud at a wall: Debye's, or Gouy-Chapman's at high charge."""
+        valence = max(abs(ion.valence) for ion in self.ions)
+        field = abs(charge_e_per_nm2) / (self.permittivity * self.vacuum_permittivity_per_nm)
+        return 1 / math.hypot(1 / self.debye_length_nm, valence * field / 2)

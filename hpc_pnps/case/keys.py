@@ -1,0 +1,115 @@
+"""Dotted keys: listing them, flattening a case to them, and explaining bad ones."""
+
+from __future__ import annotations
+
+import difflib
+import json
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic.fields import FieldInfo
+
+from hpc_pnps.case.schema import Case, Map, Table, Transport
+
+POSITION_AXES = ("x_nm", "y_nm", "z_nm")
+
+
+def table_in(annotation: Any) -> type[Table] | None:
+    """The table that a field holds, alone, optionally or in a list."""
+    if isinstance(annotation, type) and issubclass(annotation, Table):
+        return annotation
+    return next(filter(None, map(table_in, get_args(annotation))), None)
+
+
+@cache
+def all_keys() -> dict[str, FieldInfo]:
+    """Every key and table of a case file, but those of the sweep."""
+
+    def walk(table: type[Table], prefix: str) -> Iterator[tuple[str, FieldInfo]]:
+        for name, field in table.model_fields.items():
+            yield prefix + name, field
+            if inner := table_in(field.annotation):
+                yield from walk(inner, f"{prefix}{name}.")
+
+    return dict([*walk(Case, ""), *walk(Map, "map."), *walk(Transport, "transport.")])
+
+
+def nearest(key: str, valid: list[str]) -> str:
+    """Also finds a key that stands in the wrong table or lacks its unit."""
+    table, _, name = key.lower().rpartition(".")
+
+    def likeness(candidate: str) -> float:
+        other_table, _, other = candidate.lower().rpartition(".")
+        score = difflib.SequenceMatcher(None, name, other).ratio()
+        score += 0.4 * (other.startswith(name) or name.startswith(other))
+        return score + 0.3 * difflib.SequenceMatcher(None, table, other_table).ratio()
+
+    return max(valid, key=likeness)
+
+
+def flatten(table: BaseModel, prefix: str = "", changed_only: bool = False) -> dict[str, Any]:
+    """Dotted keys to JSON values. Unchanged ones can be left out, so that adding a key to the
+    schema does not change what identifies a task."""
+    flat = {}
+    for name, field in type(table).model_fields.items():
+        value = getattr(table, name)
+        if isinstance(value, BaseModel):
+            flat.update(flatten(value, f"{prefix}{name}.", changed_only))
+        elif value is not None and not (changed_only and value == field.default):
+            flat[prefix + name] = _plain(value, changed_only)
+    return flat
+
+
+def _plain(value: Any, changed_only: bool) -> Any:
+    if isinstance(value, BaseModel):
+        return flatten(value, changed_only=changed_only)
+    if isinstance(value, tuple):
+        return [_plain(item, changed_only) for item in value]
+    return value + 0.0 if isinstance(value, float) else value
+
+
+def with_values(tables: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of nested tables, with dotted keys set."""
+    changed = dict(tables)
+    for key, value in values.items():
+        head, _, rest = key.partition(".")
+        if rest:
+            inner = changed.get(head)
+            value = with_values(inner if isinstance(inner, Mapping) else {}, {rest: value})
+        changed[head] = value
+    return changed
+
+
+def explain(error: ValidationError, prefix: str = "") -> list[tuple[str, str]]:
+    """Each faulty key with what is wrong and the cure."""
+    problems: dict[str, str] = {}
+    known = all_keys()
+    for item in error.errors():
+        parts = [prefix] if prefix else []
+        shown = prefix
+        for part in item["loc"]:
+            if isinstance(part, int):
+                shown += f"[{part}]"
+            elif ".".join([*parts, part]) in known or (
+                item["type"] == "extra_forbidden" and part == item["loc"][-1]
+            ):
+                parts.append(part)
+                shown += f".{part}" if shown else part
+        key, kind, value = ".".join(parts), item["type"], item["input"]
+        if kind == "extra_forbidden":
+            valid = [*known, "sweep", "map", "transport", *(f"sweep.{a}" for a in POSITION_AXES)]
+            text = f"unknown key. Did you mean {nearest(key, valid)}?"
+        elif kind == "missing":
+            text = "is missing. Add it."
+        elif kind == "value_error":
+            text = item["msg"].removeprefix("Value error, ") + "."
+        else:
+            wanted = item["msg"].replace("Input should be", "It must be").replace("a valid", "a")
+            wanted = wanted.replace("a tuple", "a list").replace("Tuple", "The list")
+            wanted = "It must be a table" if kind == "model_type" else wanted
+            given = json.dumps(value, default=str, ensure_ascii=False)[:60]
+            text = f"{given} is not allowed. {wanted}."
+        problems.setdefault(shown, text)
+    return list(problems.items())

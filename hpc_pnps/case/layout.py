@@ -1,0 +1,153 @@
+"""The materials and surfaces of a domain: what mesh tags refer to."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+import shapely
+
+Point = tuple[float, float]  # (r, z) in nm
+
+
+class Boundary(Enum):
+    """What holds on a surface."""
+
+    WALL = auto()  # no slip, no ion flux
+    MOLECULE = auto()  # a wall that feels the force
+    TOP = auto()  # ground and bulk concentrations; stress-free
+    BOTTOM = auto()  # the bias and bulk concentrations; stress-free
+    BARREL = auto()  # no field, no ion flux; stress-free
+    SYMMETRY = auto()  # the axis in 2D, the mirror plane in 3D
+    MOUTH = auto()  # where the diffusivity jumps; no condition
+    INTERFACE = auto()  # between two solids or two waters, or a solid and the outside
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A straight piece of the cross-section; revolved, a cylinder, ring or cone."""
+
+    start: Point
+    end: Point
+
+    @property
+    def area_nm2(self) -> float:
+        return math.pi * (self.start[0] + self.end[0]) * math.dist(self.start, self.end)
+
+    def project(self, points: np.ndarray) -> np.ndarray:
+        """The nearest points of the revolved segment to (x, y, z) rows."""
+        r = np.hypot(points[:, 0], points[:, 1])
+        start, along = np.array(self.start), np.subtract(self.end, self.start)
+        t = (np.column_stack([r, points[:, 2]]) - start) @ along / (along @ along)
+        nearest = start + np.clip(t, 0, 1)[:, None] * along
+        angle = np.arctan2(points[:, 1], points[:, 0])
+        radius = nearest[:, 0]
+        return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), nearest[:, 1]])
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """A ball centred in the half-plane y = 0, x ≥ 0."""
+
+    r_nm: float
+    z_nm: float
+    radius_nm: float
+
+    @property
+    def area_nm2(self) -> float:
+        return 4 * math.pi * self.radius_nm**2
+
+    @property
+    def volume_nm3(self) -> float:
+        return self.area_nm2 * self.radius_nm / 3
+
+    def project(self, points: np.ndarray) -> np.ndarray:
+        """The nearest points of the surface to (x, y, z) rows."""
+        centre = np.array([self.r_nm, 0.0, self.z_nm])
+        offset = points - centre
+        distance = np.maximum(np.linalg.norm(offset, axis=1, keepdims=True), 1e-300)
+        return centre + self.radius_nm * offset / distance
+
+
+@dataclass(frozen=True)
+class Surface:
+    boundary: Boundary
+    shape: Segment | Sphere | None = None
+    charge_e_per_nm2: float = 0.0
+
+
+@dataclass(frozen=True)
+class Material:
+    name: str
+    permittivity: float
+    shape: shapely.Polygon | Sphere | None = None
+    water: bool = False
+    charge_e_per_nm3: float = 0.0
+    is_molecule: bool = False
+    charge_e: float = 0.0  # a total, in place of the density, where the volume is not known
+    is_channel: bool = False  # in users' meshes, which have no outline of the channel
+
+    @property
+    def volume_nm3(self) -> float | None:
+        """Exact, where it is known. A molecule can displace water."""
+        if self.water:
+            return None
+        if isinstance(self.shape, shapely.Polygon):
+            return float(2 * math.pi * self.shape.centroid.x * self.shape.area)
+        return None if self.shape is None else self.shape.volume_nm3
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A domain of revolution, perhaps with a molecule. Mesh tags index its two lists."""
+
+    materials: tuple[Material, ...]
+    surfaces: tuple[Surface, ...]
+    membrane_z_nm: tuple[float, float]  # the reservoirs are apart between these heights
+    channel: shapely.Polygon | None = None  # the water that the pore encloses
+    diffusivity_factor: float = 1.0
+
+    @cached_property
+    def molecule(self) -> Sphere | None:
+        return next((m.shape for m in self.materials if isinstance(m.shape, Sphere)), None)
+
+    @property
+    def has_molecule(self) -> bool:
+        return any(material.is_molecule for material in self.materials)
+
+    @property
+    def box(self) -> tuple[float, float, float]:
+        """The reservoir's radius, bottom and top."""
+        _, bottom, radius, top = self.lines(*Boundary).bounds
+        return radius, bottom, top
+
+    @cached_property
+    def walls(self) -> shapely.MultiLineString:
+        return self.lines(Boundary.WALL)
+
+    @cached_property
+    def solid(self) -> shapely.Geometry:
+        """The cross-section of every solid but the molecule."""
+        shapes = [m.shape for m in self.materials if not m.water]
+        return shapely.union_all([s for s in shapes if isinstance(s, shapely.Polygon)])
+
+    def lines(self, *boundaries: Boundary) -> shapely.MultiLineString:
+        shapes = [s.shape for s in self.surfaces if s.boundary in boundaries]
+        return shapely.MultiLineString([(s.start, s.end) for s in shapes if isinstance(s, Segment)])
+
+    def tags(self, *boundaries: Boundary) -> list[int]:
+        return [i for i, surface in enumerate(self.surfaces) if surface.boundary in boundaries]
+
+    def with_molecule(self, sphere: Sphere, permittivity: float, charge_e: float) -> Layout:
+        density = charge_e / sphere.volume_nm3
+        material = Material(
+            "molecule", permittivity, sphere, charge_e_per_nm3=density, is_molecule=True
+        )
+        return replace(
+            self,
+            materials=(*self.materials, material),
+            surfaces=(*self.surfaces, Surface(Boundary.MOLECULE, sphere)),
+        )

@@ -1,0 +1,128 @@
+"""The cross-section of a case with its charges, and where a molecule fits in it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+import shapely
+
+from hpc_pnps.case.layout import Boundary, Layout, Material, Segment, Sphere, Surface
+from hpc_pnps.case.schema import HOLES, Case, ChargeBand, Membrane, Pore, Reservoir
+from hpc_pnps.case.section import GRID_NM, cut
+from hpc_pnps.case.shapes import Solids, solids_of, with_corners_at
+from hpc_pnps.errors import InputError
+
+SMALLEST_GAP_NM = 0.002  # a molecule closer than this to a solid touches it
+
+
+def layout_of(case: Case) -> Layout:
+    """The domain of a case, turned about the axis so that the molecule lies at y = 0, x ≥ 0."""
+    layout = empty_pore(case)
+    if (molecule := case.molecule) is None:
+        return layout
+    x, y, z = molecule.position_nm
+    sphere = Sphere(distance_from_axis(x, y), z, molecule.radius_nm)
+    return layout.with_molecule(sphere, molecule.permittivity, molecule.charge_e)
+
+
+def distance_from_axis(x_nm: float, y_nm: float) -> float:
+    """Rounded, so that positions on one circle are one position."""
+    return round(math.hypot(x_nm, y_nm), 6)
+
+
+def empty_pore(case: Case) -> Layout:
+    return _layout(case.pore, case.membrane, case.reservoir, case.electrolyte.permittivity)
+
+
+def gaps_nm(layout: Layout, r: np.ndarray, z: np.ndarray, radius_nm: float) -> np.ndarray:
+    """From the surface of each sphere to the nearest solid; negative where they overlap."""
+    return np.asarray(shapely.distance(layout.solid, shapely.points(r, z)) - radius_nm)
+
+
+@lru_cache(maxsize=256)
+def _layout(pore: Pore, membrane: Membrane, reservoir: Reservoir, permittivity: float) -> Layout:
+    solids = solids_of(pore, membrane, reservoir)
+    edges = {round(z, 6) for band in pore.charge_bands for z in (band.from_nm, band.to_nm)}
+    body, sheet = with_corners_at(solids.pore, edges), solids.membrane
+    if body.is_empty:
+        sheet = with_corners_at(sheet, edges)
+    water = Material("water", permittivity, solids.box, water=True)
+    parts = [
+        Material("pore", pore.permittivity, body, False, pore.volume_charge_e_per_nm3),
+        Material("membrane", membrane.permittivity, sheet, False, membrane.volume_charge_e_per_nm3),
+    ]
+    if pore.water_charge_e_per_nm3:
+        shape, density = _charged_water(pore, solids), pore.water_charge_e_per_nm3
+        parts.append(Material("charged water", permittivity, shape, True, density))
+    materials, surfaces, behind = cut(water, [p for p in parts if not shapely.is_empty(p.shape)])
+
+    walls: dict[int, Segment] = {}
+    for index, solid in behind.items():
+        segment = surfaces[index].shape
+        assert isinstance(segment, Segment)
+        level = segment.start[1] == segment.end[1]
+        if level if pore.shape in HOLES else solid.name == "membrane":
+            density = membrane.surface_charge_e_per_nm2
+            surfaces[index] = replace(surfaces[index], charge_e_per_nm2=density)
+        elif not (level and pore.shape == "dna"):  # DNA's flat ends are not charged
+            walls[index] = segment
+    for index, density in _wall_charges(pore, walls).items():
+        surfaces[index] = replace(surfaces[index], charge_e_per_nm2=density)
+
+    for z in solids.channel.bounds[1::2]:
+        opening = solids.channel & shapely.LineString([(0, z), (reservoir.radius_nm, z)])
+        radius = min(shapely.get_parts(shapely.line_merge(_lines(opening))), key=_inner).bounds[2]
+        surfaces.append(Surface(Boundary.MOUTH, Segment((0, z), (radius, z))))
+    return Layout(
+        materials, tuple(surfaces), solids.membrane_z_nm, solids.channel, pore.diffusivity_factor
+    )
+
+
+def _lines(shape: shapely.Geometry) -> shapely.MultiLineString:
+    return shapely.MultiLineString([part for part in shapely.get_parts(shape) if part.length])
+
+
+def _inner(shape: shapely.Geometry) -> float:
+    return float(shape.bounds[0])
+
+
+def _charged_water(pore: Pore, solids: Solids) -> shapely.Geometry:
+    if pore.water_charge_depth_nm == 0:
+        return solids.channel
+    solid = solids.pore | solids.membrane
+    return solids.channel & solid.buffer(pore.water_charge_depth_nm, join_style="mitre")
+
+
+def _wall_charges(pore: Pore, walls: dict[int, Segment]) -> dict[int, float]:
+    """The density on each of the pore's walls. A flat wall between two bands goes to the lower."""
+    bands = sorted(pore.charge_bands, key=lambda band: band.from_nm)
+    for lower, upper in pairwise(bands):
+        if upper.from_nm < lower.to_nm - GRID_NM:
+            raise InputError(
+                f"pore.charge_bands: the bands {_span(lower)} and {_span(upper)} overlap. "
+                "Let one end where the next begins."
+            )
+    densities, free = dict.fromkeys(walls, pore.surface_charge_e_per_nm2), dict(walls)
+    for band in bands:
+        inside = [
+            index
+            for index, wall in free.items()
+            if band.from_nm - GRID_NM <= (wall.start[1] + wall.end[1]) / 2 <= band.to_nm + GRID_NM
+        ]
+        if not inside:
+            raise InputError(
+                f"pore.charge_bands: no wall of the pore touches water in the band {_span(band)}. "
+                "Move the band or remove it."
+            )
+        area = sum(free.pop(index).area_nm2 for index in inside)
+        density = band.surface_charge_e_per_nm2 or (band.charge_e or 0.0) / area
+        densities.update(dict.fromkeys(inside, density))
+    return densities
+
+
+def _span(band: ChargeBand) -> str:
+    return f"from z = {band.from_nm:g} to {band.to_nm:g} nm"

@@ -1,0 +1,322 @@
+"""Every key of a case, declared once with its default, range and meaning."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from hpc_pnps.case.electrolyte import SALTS, Solution, Species
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Count = Annotated[int, Field(strict=True)]
+Switch = Annotated[bool, Field(strict=True)]
+Length = Annotated[Number, Field(ge=0.05, le=1e5)]
+Coordinate = Annotated[Number, Field(ge=-1e5, le=1e5)]
+Permittivity = Annotated[Number, Field(ge=1, le=1000)]
+SurfaceCharge = Annotated[Number, Field(ge=-10, le=10)]
+VolumeCharge = Annotated[Number, Field(ge=-100, le=100)]
+Concentration = Annotated[Number, Field(ge=0.001, le=10000)]
+Diffusivity = Annotated[Number, Field(ge=0.001, le=100)]
+
+HOLES = ("cylinder", "cone", "hourglass")  # the shapes that are holes in a solid membrane
+
+
+def _key(default: Any, meaning: str, **limits: Any) -> Any:
+    return Field(default, description=meaning, validate_default=True, **limits)
+
+
+class Table(BaseModel):
+    """A table of the case file."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+
+class ChargeBand(Table):
+    from_nm: Coordinate = _key(..., "Lower edge of the band, in z.")
+    to_nm: Coordinate = _key(..., "Upper edge.")
+    surface_charge_e_per_nm2: SurfaceCharge | None = _key(None, "Its charge as a density,")
+    charge_e: Annotated[Number, Field(ge=-1e7, le=1e7)] | None = _key(None, "or as a total.")
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if (self.surface_charge_e_per_nm2 is None) == (self.charge_e is None):
+            raise ValueError("give either surface_charge_e_per_nm2 or charge_e")
+        if self.from_nm >= self.to_nm:
+            raise ValueError("from_nm must be below to_nm")
+        return self
+
+
+class Pore(Table):
+    shape: Literal["dna", "cylinder", "cone", "hourglass", "outline", "mesh"] = _key(
+        "dna", "See [pores](pores.md)."
+    )
+    radius_nm: Length = _key(1.0, "Radius of the channel where it is narrowest.")
+    outer_radius_nm: Length = _key(2.5, "`dna`: the outer radius.")
+    wide_radius_nm: Length = _key(2.5, "`cone`: radius at the top. `hourglass`: at both ends.")
+    length_nm: Length = _key(9.0, "Length. In a solid membrane it is `membrane.thickness_nm`.")
+    coating_nm: Number = _key(0, "Thickness of a coating on a solid membrane.", ge=0, le=1e5)
+    outline: tuple[tuple[Coordinate, Coordinate], ...] = _key(
+        (), "`outline`: a file of (r, z) points, or the points themselves in nm."
+    )
+    permittivity: Permittivity = _key(12, "Relative permittivity of the DNA, outline or coating.")
+    surface_charge_e_per_nm2: SurfaceCharge = _key(
+        -0.25, "Charge on the pore's walls, outside any band."
+    )
+    charge_bands: tuple[ChargeBand, ...] = _key(
+        (), "Ranges of z with a charge of their own.", max_length=200
+    )
+    volume_charge_e_per_nm3: VolumeCharge = _key(0, "Fixed charge in the DNA, outline or coating.")
+    water_charge_e_per_nm3: VolumeCharge = _key(0, "Fixed charge in the water of the channel.")
+    water_charge_depth_nm: Number = _key(
+        0, "How far from the wall that charge reaches. 0: it fills the channel.", ge=0, le=1e5
+    )
+    diffusivity_factor: Number = _key(
+        0.5, "Ion diffusivity inside the pore over that in the bulk.", ge=0.001, le=10
+    )
+
+
+class Membrane(Table):
+    thickness_nm: Length = _key(2.2, "Thickness of the membrane.")
+    center_nm: Coordinate = _key(0, "Height of its mid-plane.")
+    permittivity: Permittivity = _key(2, "Its relative permittivity.")
+    surface_charge_e_per_nm2: SurfaceCharge = _key(0, "Charge on its two faces.")
+    volume_charge_e_per_nm3: VolumeCharge = _key(0, "Fixed charge inside it.")
+
+
+class MeshMaterial(Table):
+    name: str = _key(..., "The physical name.")
+    kind: Literal["water", "channel", "solid", "molecule"] = _key(
+        ..., "`channel` is water where `pore.diffusivity_factor` applies."
+    )
+    permittivity: Permittivity | None = _key(None, "Of a solid or the molecule.")
+    charge_e_per_nm3: VolumeCharge = _key(0, "Fixed charge as a density,")
+    charge_e: Number = _key(0, "or as a total.", ge=-1e7, le=1e7)
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if (self.permittivity is None) != (self.kind in ("water", "channel")):
+            raise ValueError("give a permittivity for solids and the molecule, and none for water")
+        if self.charge_e and self.charge_e_per_nm3:
+            raise ValueError("give either charge_e_per_nm3 or charge_e")
+        return self
+
+
+class MeshBoundary(Table):
+    name: str = _key(..., "The physical name.")
+    kind: Literal["top", "bottom", "barrel", "wall", "ignore"] = _key(..., "What holds there.")
+    surface_charge_e_per_nm2: SurfaceCharge = _key(0, "Charge on a wall.")
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if self.surface_charge_e_per_nm2 and self.kind != "wall":
+            raise ValueError('only kind = "wall" can carry a charge')
+        return self
+
+
+class Mesh(Table):
+    file: str = _key(..., "A Gmsh `.msh` file, relative to the case file.")
+    unit: Literal["nm", "angstrom", "um", "m"] = _key("nm", "The unit of its coordinates.")
+    materials: tuple[MeshMaterial, ...] = _key((), "One for each physical volume.")
+    boundaries: tuple[MeshBoundary, ...] = _key((), "One for each physical surface.")
+
+
+class Reservoir(Table):
+    radius_nm: Length = _key(10, "Radius of the simulated cylinder.")
+    height_nm: Length = _key(20, "Its height from bottom to top, centred on the pore.")
+
+
+class Ion(Table):
+    name: str = _key(..., "Names its column.", pattern=r"^[A-Za-z][A-Za-z0-9_+-]{0,19}$")
+    valence: Count = _key(..., "Charge number, with its sign.", ge=-6, le=6)
+    diffusivity_nm2_per_ns: Diffusivity = _key(..., "In the bulk. 1 nm²/ns is 1e-9 m²/s.")
+    concentration_mM: Concentration = _key(..., "In the top reservoir.")
+    bottom_concentration_mM: Concentration | None = _key(None, "If it differs at the bottom.")
+
+
+class Electrolyte(Table):
+    salt: Literal["generic", "KCl", "NaCl", "LiCl", "MgCl2", "CaCl2"] = _key(
+        "generic", "`generic` is a 1:1 salt whose ions diffuse alike."
+    )
+    concentration_mM: Concentration = _key(300, "Of the salt, in the top reservoir.")
+    bottom_concentration_mM: Concentration | None = _key(None, "If it differs at the bottom.")
+    diffusivity_nm2_per_ns: Diffusivity = _key(1.9, "Of both ions of the generic salt.")
+    ions: tuple[Ion, ...] = _key((), "A list of ions, in place of a salt.", max_length=16)
+    temperature_K: Number = _key(293, "Temperature.", ge=200, le=500)
+    permittivity: Permittivity = _key(80.2, "Relative permittivity of the water.")
+    viscosity_mPa_s: Number = _key(1.0, "Dynamic viscosity.", ge=0.01, le=1e4)
+
+    def _solution(self) -> Solution:
+        top, bottom = self.concentration_mM, self.bottom_concentration_mM or self.concentration_mM
+        ions = [
+            Species(
+                ion.name,
+                ion.valence,
+                ion.diffusivity_nm2_per_ns,
+                ion.concentration_mM,
+                ion.bottom_concentration_mM or ion.concentration_mM,
+            )
+            for ion in self.ions
+        ] or [
+            Species(name, valence, diffusivity or self.diffusivity_nm2_per_ns, n * top, n * bottom)
+            for name, valence, diffusivity, n in SALTS[self.salt]
+        ]
+        return Solution(tuple(ions), self.temperature_K, self.permittivity, self.viscosity_mPa_s)
+
+
+class Drive(Table):
+    bias_mV: Number = _key(-100, "Potential at the bottom; the top is ground.", ge=-1e4, le=1e4)
+
+
+class Molecule(Table):
+    radius_nm: Length = _key(0.5, "Radius of the sphere.")
+    charge_e: Number = _key(-1, "Its charge, spread evenly over its volume.", ge=-1e4, le=1e4)
+    permittivity: Permittivity = _key(12, "Its relative permittivity.")
+    position_nm: tuple[Coordinate, Coordinate, Coordinate] = _key(
+        (0, 0, 2), "Its centre, [x, y, z]."
+    )
+    dielectric_force: Switch = _key(
+        True, "Count the dielectric force in the total. If false, the total is electric + drag."
+    )
+    mobility: Switch | Literal["auto"] = _key(
+        "auto", "Compute the molecule's mobility. `auto`: along the axis, for tasks solved in 2D."
+    )
+
+
+def _petsc_options(value: Any) -> Any:
+    """Options as sorted text pairs, so that a case stays hashable."""
+    if not isinstance(value, dict):
+        return value
+    pairs = []
+    for name, setting in value.items():
+        if not isinstance(setting, str | int | float):
+            raise ValueError(f"the option {name} must be a word, a number, true or false")
+        text = str(setting).lower() if isinstance(setting, bool) else str(setting)
+        pairs.append((name.lstrip("-"), text))
+    return tuple(sorted(pairs))
+
+
+class Solver(Table):
+    accuracy: Number = _key(
+        0.01, "Largest error allowed in the force and in the current.", ge=1e-5, le=0.2
+    )
+    dimension: Literal["auto", 2, 3] = _key("auto", "`auto` is 2 where the task is axisymmetric.")
+    half_domain: Switch = _key(True, "In 3D, use the mirror plane through the molecule.")
+    estimate_error: Switch = _key(
+        True, "Estimate the error and refine until `accuracy` is met. If false, nothing checks it."
+    )
+    max_cells: Count = _key(
+        100_000, "Most cells in a mesh, for each rank of a task.", ge=100, le=10**9
+    )
+    refinement: Literal["estimate", "goal", "goal-cheap", "uniform"] = _key(
+        "estimate",
+        "What picks the cells to refine: the error estimate, the linear Poisson-Boltzmann "
+        "surrogate with or without extrapolation, or nothing.",
+    )
+    discretisation: Literal["default", "paper", "paper-stabilised"] = _key(
+        "default",
+        "`paper`: linear concentrations on straight cells, with Taylor-Hood flow; "
+        "`paper-stabilised`: the same with Hughes-Franca P1-P1 flow.",
+    )
+    order: Count = _key(2, "Polynomial degree of the default discretisation.", ge=1, le=3)
+    equations: Literal["pnps", "poisson-boltzmann", "linear-poisson-boltzmann"] = _key(
+        "pnps", "The Poisson-Boltzmann models describe equilibrium, so they need zero bias."
+    )
+    scheme: Literal["hybrid", "newton", "fixed-point"] = _key("hybrid", "The linearisation.")
+    start: Literal["poisson-boltzmann", "bulk"] = _key(
+        "poisson-boltzmann", "First guess: equilibrium, or no potential and bulk concentrations."
+    )
+    damping: Switch = _key(True, "Shorten steps that would change a concentration too much.")
+    acceleration: Switch = _key(
+        True, "Reuse Jacobians, and combine the last iterates by Anderson's method."
+    )
+    continuation: Switch = _key(
+        True, "If the scheme fails, raise the bias in adaptive steps with Newton's method."
+    )
+    voltage_step_mV: Number = _key(
+        0, "Raise the bias by this much an iteration, flow off. 0: all at once.", ge=0, le=1e4
+    )
+    stopping: Literal["maximum", "paper"] = _key(
+        "maximum", "Measure an update by its largest entry, or by the paper's relative L2 norms."
+    )
+    tolerance: Number = _key(
+        0, "Stop at an update this small. 0: a hundredth of `accuracy`.", ge=0, le=0.01
+    )
+    max_iterations: Count = _key(100, "Most nonlinear iterations of one attempt.", ge=1, le=10000)
+    linear_solver: Literal["auto", "direct", "iterative"] = _key(
+        "auto", "`auto` is direct (MUMPS) in 2D and iterative (fieldsplit) in 3D."
+    )
+    petsc: Annotated[tuple[tuple[str, str], ...], BeforeValidator(_petsc_options)] = _key(
+        (), "A table of PETSc options, by prefix."
+    )
+
+
+class Output(Table):
+    fields: Switch | tuple[Annotated[Count, Field(ge=0)], ...] = _key(
+        False, "Save the fields: true for every task, or a list of row numbers from 0."
+    )
+    blockade: Switch | Literal["auto"] = _key(
+        "auto", "Also solve the empty pore, to give the blockade. `auto`: when the bias is swept."
+    )
+    measured_iv: tuple[tuple[Number, Number], ...] = _key(
+        (), "A file of bias and current to draw under the I-V curve, or (mV, pA) pairs."
+    )
+    checkpoint_minutes: Number = _key(10, "Time between checkpoints inside one task.", ge=0, le=1e5)
+    checkpoint_format: Literal["hdf5", "adios2"] = _key(
+        "hdf5", "Format of field checkpoints. `adios2` needs an ADIOS2 built with MPI."
+    )
+
+
+class Case(Table):
+    """One task: a pore, an electrolyte, a bias and perhaps a molecule."""
+
+    pore: Pore = Field(default_factory=lambda: Pore())
+    membrane: Membrane = Field(default_factory=lambda: Membrane())
+    reservoir: Reservoir = Field(default_factory=lambda: Reservoir())
+    electrolyte: Electrolyte = Field(default_factory=lambda: Electrolyte())
+    drive: Drive = Field(default_factory=lambda: Drive())
+    molecule: Molecule | None = None
+    mesh: Mesh | None = None
+    solver: Solver = Field(default_factory=lambda: Solver())
+    output: Output = Field(default_factory=lambda: Output())
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_length(cls, tables: Any) -> Any:
+        """A hole in a solid membrane is as long as the membrane is thick. Either key says so."""
+        if not isinstance(tables, dict):
+            return tables
+        pore, membrane = tables.get("pore"), tables.get("membrane", {})
+        if isinstance(pore, dict) and isinstance(membrane, dict) and pore.get("shape") in HOLES:
+            default = Pore.model_fields["length_nm"].default
+            length = pore.get("length_nm", membrane.get("thickness_nm", default))
+            pore, membrane = {"length_nm": length, **pore}, {"thickness_nm": length, **membrane}
+            return {**tables, "pore": pore, "membrane": membrane}
+        return tables
+
+
+class Map(Table):
+    """Positions that the run chooses itself."""
+
+    z_nm: tuple[Coordinate, Coordinate] = _key(..., "The lowest and the highest position.")
+    r_nm: Number = _key(..., "The largest distance from the axis. 0: the axis alone.", ge=0, le=1e5)
+    tolerance: Number = _key(
+        0.05, "Largest error of interpolation, as a share of each quantity's range.", ge=1e-4, le=1
+    )
+    wall_gap_nm: Number = _key(0.05, "The map ends this far from a wall.", ge=0.005, le=100)
+    max_points: Count = _key(400, "Most positions to solve.", ge=10, le=3000)
+
+
+class Transport(Table):
+    """What the `transport` command computes."""
+
+    start: Literal["top", "bottom"] = _key("top", "The reservoir that molecules come from.")
+    concentration_mM: Number = _key(1, "Of molecules in that reservoir.", gt=0, le=1e4)
+    time_ns: Number = _key(1000, "How long to follow the flux.", gt=0, le=1e12)
+    calibration_z_nm: tuple[Coordinate, ...] = _key(
+        (), "Rows that calibrate the hybrid-size model. Empty: the one nearest the pore's middle."
+    )
+    trajectories: Count = _key(2000, "Molecules to follow through a map.", ge=0, le=10**7)
+    time_step_ns: Number = _key(0, "Of a trajectory. 0: from the map's finest scale.", ge=0, le=1e6)
+    max_steps: Count = _key(2_000_000, "Most steps of one trajectory.", ge=100, le=10**10)
+    seed: Count = _key(0, "Of the random numbers.", ge=0, le=2**63 - 1)

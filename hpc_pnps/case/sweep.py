@@ -1,0 +1,127 @@
+"""The axes of a sweep."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_pnps.case.keys import POSITION_AXES, all_keys, nearest
+from hpc_pnps.case.tables import POSITIONS, read_table
+from hpc_pnps.errors import InputError
+
+MOST_ROWS = 250_000
+_RANGE = ("from", "to", "points", "scale")
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Values for one key, or for the coordinates of a list of positions together."""
+
+    keys: tuple[str, ...]
+    values: np.ndarray  # (points, keys)
+
+
+def sweepable() -> list[str]:
+    """Every key that holds one number."""
+    numeric = [
+        key
+        for key, field in all_keys().items()
+        if key.count(".") == 1
+        and key.split(".")[0] not in ("map", "transport", "output")
+        and (field.annotation in (int, float) or key.endswith(("_mM", ".dimension")))
+    ]
+    return [*POSITION_AXES, *numeric]
+
+
+def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads an unquoted `molecule.charge_e` as a table in a table."""
+
+    def walk() -> Iterator[tuple[str, Any]]:
+        for name, value in table.items():
+            is_axis = prefix + name in sweepable() or not isinstance(value, Mapping)
+            if is_axis or not value or set(value) & set(_RANGE):
+                yield prefix + name, value
+            else:
+                yield from dotted(value, f"{prefix}{name}.").items()
+
+    return dict(walk())
+
+
+def read_axes(table: Mapping[str, Any], folder: Path) -> tuple[Axis, ...]:
+    """The last axis varies fastest."""
+    axes = []
+    for key, spec in table.items():
+        if key == "positions":
+            axes.append(_positions(spec, folder))
+        elif key in sweepable():
+            axes.append(Axis((key,), _values(f"sweep.{key}", spec)[:, None]))
+        else:
+            guess = nearest(key, [*sweepable(), "positions"])
+            what = (
+                "only a key that holds one number can be swept"
+                if key in all_keys()
+                else "unknown key"
+            )
+            raise InputError(f"sweep.{key}: {what}. Did you mean {guess}?")
+        _check_size(math.prod(len(axis.values) for axis in axes))
+    keys = [key for axis in axes for key in axis.keys]
+    if twice := [key for key in keys if keys.count(key) > 1]:
+        raise InputError(f"sweep.{twice[0]}: sweep.positions gives it too. Remove one of them.")
+    return tuple(axes)
+
+
+def _check_size(rows: int) -> None:
+    if rows > MOST_ROWS:
+        raise InputError(
+            f"sweep: at least {rows:,} rows; the limit is {MOST_ROWS:,}. Use fewer points, or "
+            "split the sweep over several run directories."
+        )
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
+
+
+def _values(key: str, spec: Any) -> np.ndarray:
+    if _is_number(spec):
+        spec = [spec]
+    if isinstance(spec, list) and spec and all(map(_is_number, spec)):
+        return np.array(spec, dtype=float)
+    if not isinstance(spec, Mapping):
+        raise InputError(
+            f"{key}: give a list of numbers, or a range like {{ from = 0, to = 1, points = 5 }}."
+        )
+    for name in spec:
+        if name not in _RANGE:
+            raise InputError(f"{key}.{name}: unknown key. A range has from, to, points and scale.")
+    start, end, points, scale = (spec.get(name) for name in _RANGE)
+    if not (_is_number(start) and _is_number(end) and type(points) is int and points >= 1):
+        raise InputError(f"{key}: a range needs the numbers from and to, and a count of points.")
+    if points == 1 and start != end:
+        raise InputError(f"{key}: one point cannot span a range. Raise points, or give a list.")
+    _check_size(points)
+    if scale in (None, "linear"):
+        values = np.linspace(spec["from"], spec["to"], points)
+        values[np.abs(values) < 1e-12 * np.abs(values).max()] = 0.0
+    elif scale == "log" and spec["from"] * spec["to"] > 0:
+        values = np.geomspace(spec["from"], spec["to"], points)
+    else:
+        raise InputError(f'{key}.scale: use "linear", or "log" between numbers of one sign.')
+    # Rounded, so that a range with more points holds the very same values again.
+    return np.array([float(f"{value:.11g}") for value in values])
+
+
+def _positions(spec: Any, folder: Path) -> Axis:
+    if isinstance(spec, str):
+        columns = read_table(folder / spec, POSITIONS, MOST_ROWS).columns
+        return Axis(tuple(f"{name}_nm" for name in columns), np.column_stack([*columns.values()]))
+    if isinstance(spec, list) and spec:
+        triples = (isinstance(p, list) and len(p) == 3 and all(map(_is_number, p)) for p in spec)
+        if all(triples):
+            return Axis(POSITION_AXES, np.array(spec, dtype=float))
+    raise InputError("sweep.positions: give a file name, or a list like [[0, 0, 2], [0.2, 0, 2]].")

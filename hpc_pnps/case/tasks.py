@@ -1,0 +1,192 @@
+"""From a sweep to its rows, and from the rows to the distinct tasks behind them."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpc_pnps.case import mesh_file
+from hpc_pnps.case.checks import why_unused
+from hpc_pnps.case.keys import POSITION_AXES, all_keys, flatten
+from hpc_pnps.case.loading import Study, naming
+from hpc_pnps.case.pores import SMALLEST_GAP_NM, distance_from_axis, empty_pore, gaps_nm
+from hpc_pnps.case.schema import Case
+from hpc_pnps.errors import InputError
+
+# These change how an answer is reached, or what else is saved, but not the answer.
+_NOT_PHYSICS = (
+    *(f"solver.{name}" for name in ("petsc", "linear_solver", "max_iterations", "max_cells")),
+    "output.",
+    "mesh.file",
+    "molecule.position_nm",
+)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows of a run, in sweep order."""
+
+    columns: dict[str, np.ndarray]  # x_nm, y_nm, z_nm (NaN in an empty pore) and each swept key
+    keys: list[str]  # of each row's task; empty where the row is excluded
+    messages: list[str]  # why a row is excluded
+    costs: np.ndarray  # relative
+    empty_keys: list[str]  # of the same case without its molecule, where that is wanted
+
+    def distinct(self) -> dict[str, int]:
+        """Each task's key and its first row, dearest first, and otherwise in sweep order.
+
+        The empty pore that goes with row n counts as row ~n.
+        """
+        first: dict[str, int] = {}
+        for row in np.argsort(-self.costs, kind="stable").tolist():
+            first.setdefault(self.keys[row], row)
+        for row, key in enumerate(self.empty_keys):
+            first.setdefault(key, ~row)
+        first.pop("", None)
+        return first
+
+    def cost_of(self, rows: list[int]) -> float:
+        return sum(float(self.costs[row]) if row >= 0 else 1.0 for row in rows)
+
+
+def row_name(row: int) -> str:
+    return f"row {row}" if row >= 0 else f"the empty pore of row {~row}"
+
+
+def dimension_of(case: Case) -> int:
+    if case.mesh is not None:
+        return mesh_file.summary(case.mesh).dimension
+    if case.solver.dimension != "auto":
+        return case.solver.dimension
+    if case.molecule is None:
+        return 2
+    sideways = case.molecule.mobility is True  # moving across the axis breaks the symmetry
+    return 3 if sideways or distance_from_axis(*case.molecule.position_nm[:2]) else 2
+
+
+def physics_of(case: Case) -> dict[str, Any]:
+    """What decides a task's answer, besides the position: the keys that are not at default."""
+    flat = flatten(case, changed_only=True)
+    physics = {key: value for key, value in flat.items() if not key.startswith(_NOT_PHYSICS)}
+    if case.molecule is not None:
+        physics["molecule"] = True
+    if case.mesh is not None:
+        physics["mesh.contents"] = mesh_file.summary(case.mesh).digest
+    return physics
+
+
+def case_of_row(study: Study, rows: Rows, row: int) -> Case:
+    """Turned about the axis so that the molecule lies at y = 0, x ≥ 0."""
+    if row < 0:
+        return without_molecule(case_of_row(study, rows, ~row))
+    values = {key: _typed(key, column[row]) for key, column in rows.columns.items()}
+    x, y, z = (values.pop(axis) for axis in POSITION_AXES)
+    if not np.isnan(z):
+        values["molecule.position_nm"] = (distance_from_axis(x, y), 0.0, z)
+    return study.variant(values)
+
+
+def without_molecule(case: Case) -> Case:
+    solver = case.solver.model_copy(update={"dimension": "auto"})
+    return case.model_copy(update={"molecule": None, "solver": solver})
+
+
+def rows_of(study: Study, positions: np.ndarray | None = None) -> Rows:
+    """Check every row of a study. `positions` stand in for the sweep of a map."""
+    counts = [len(axis.values) for axis in study.axes]
+    total = int(np.prod(counts)) if positions is None else len(positions)
+    molecule = study.case.molecule if study.case.mesh is None else None
+    centre = molecule.position_nm if molecule else (np.nan,) * 3
+    columns = {axis: np.full(total, x) for axis, x in zip(POSITION_AXES, centre, strict=True)}
+    if positions is not None:
+        columns = dict(zip(POSITION_AXES, positions.T, strict=True))
+    for axis, index in zip(
+        study.axes, np.indices(counts).reshape(len(counts), total), strict=False
+    ):
+        columns.update(zip(axis.keys, axis.values[index].T + 0.0, strict=True))
+
+    rows = Rows(columns, [""] * total, [""] * total, np.zeros(total), [""] * total)
+    swept = [key for key in columns if key not in POSITION_AXES]
+    choice = study.case.output.blockade
+    blockade = "drive.bias_mV" in swept if choice == "auto" else choice
+    groups: dict[tuple[float, ...], list[int]] = {}
+    for row, values in enumerate(zip(*(columns[k].tolist() for k in swept), strict=True)):
+        groups.setdefault(values, []).append(row)
+    with naming(study.source):
+        if study.case.mesh and any(k in POSITION_AXES for a in study.axes for k in a.keys):
+            raise InputError("sweep: a molecule in your own mesh cannot be moved. Remove the axis.")
+        for values, members in (groups or {(): list(range(total))}).items():
+            case = study.variant({k: _typed(k, v) for k, v in zip(swept, values, strict=True)})
+            _fill(rows, np.array(members), case)
+            if molecule and blockade:
+                empty = _digest(json.dumps(physics_of(without_molecule(case)), sort_keys=True))
+                for row in members:
+                    rows.empty_keys[row] = empty if rows.keys[row] else ""
+        for key in swept:
+            if reason := why_unused(case, key):
+                raise InputError(f"sweep.{key} would have no effect: {reason}. Remove it.")
+        if not study.axes and positions is None and rows.messages[0]:
+            raise InputError(
+                f"molecule.position_nm: {rows.messages[0]}. Move it or make it smaller."
+            )
+        wanted = study.case.output.fields
+        if not isinstance(wanted, bool) and not study.map and max(wanted, default=0) >= total:
+            raise InputError(
+                f"output.fields: the rows are numbered 0 to {total - 1}. Choose those."
+            )
+    return rows
+
+
+def _typed(key: str, value: float) -> float | int:
+    whole = key == "solver.dimension" or (key in all_keys() and all_keys()[key].annotation is int)
+    return int(value) if whole and value == int(value) else float(value)
+
+
+def _fill(rows: Rows, members: np.ndarray, case: Case) -> None:
+    """Key, cost and exclusion of rows that differ in position alone."""
+    physics = json.dumps(physics_of(case), sort_keys=True)
+    effort = (0.01 / case.solver.accuracy) ** 0.5
+    if case.molecule is None or case.mesh is not None:
+        dimension = dimension_of(case)
+        if case.solver.dimension not in ("auto", dimension):
+            raise InputError(f"solver.dimension: the mesh is {dimension}D. Remove the key.")
+        for row in members:
+            rows.keys[row], rows.costs[row] = _digest(physics), effort * 12 ** (dimension - 2)
+        return
+
+    x, y, z = (rows.columns[axis][members] for axis in POSITION_AXES)
+    r = np.array([distance_from_axis(*xy) for xy in zip(x.tolist(), y.tolist(), strict=True)])
+    layout, radius = empty_pore(case), case.molecule.radius_nm
+    reach, bottom, top = layout.box
+    room = np.minimum(reach - r, np.minimum(z - bottom, top - z)) - radius
+    gaps = gaps_nm(layout, r, z, radius)
+
+    def place(at: int) -> str:
+        return f"the molecule (radius {radius:g} nm) at ({x[at]:g}, {y[at]:g}, {z[at]:g}) nm"
+
+    for at in np.flatnonzero((room < SMALLEST_GAP_NM) & (gaps >= SMALLEST_GAP_NM))[:1]:
+        raise InputError(
+            f"{place(at)} reaches out of the reservoir (r < {reach:g}, {bottom:g} < z < {top:g} "
+            "nm). Move it, or raise reservoir.radius_nm or reservoir.height_nm."
+        )
+    for at in np.flatnonzero((r > 0) & (case.solver.dimension == 2))[:1]:
+        raise InputError(f'solver.dimension = 2, but {place(at)} is off the axis. Use "auto".')
+    in_3d = (r > 0) | (case.solver.dimension == 3) | (case.molecule.mobility is True)
+    # A narrow gap needs more cells.
+    narrow = 1 + 0.1 * np.floor(np.log2(np.maximum(radius / np.maximum(gaps, 1e-3), 1)))
+    rows.costs[members] = effort * np.where(in_3d, 12, 1) * narrow
+    for at, row in enumerate(members.tolist()):
+        if gaps[at] >= SMALLEST_GAP_NM - 1e-12:
+            rows.keys[row] = _digest(f"{physics} {r[at]:.6f} {round(float(z[at]), 9) + 0.0:.9f}")
+        elif gaps[at] < 0:
+            rows.messages[row] = f"{place(at)} overlaps a solid"
+        else:
+            rows.messages[row] = f"{place(at)} touches a solid (gap under {SMALLEST_GAP_NM} nm)"
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:24]

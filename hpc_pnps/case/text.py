@@ -1,0 +1,56 @@
+"""The one place where users' files become text."""
+
+from __future__ import annotations
+
+import codecs
+from pathlib import Path
+
+from hpc_pnps.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, limit_mb: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit_mb * 10**6 + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from error
+    if len(data) > limit_mb * 10**6:
+        raise InputError(f"{path}: larger than the limit of {limit_mb} MB. Is it the right file?")
+    return data
+
+
+def read_text(path: Path, limit_mb: int) -> str:
+    """With Unix line ends, whatever the file's encoding."""
+    data = read_bytes(path, limit_mb)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
+        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = "\0" if encoding else _legacy(data)
+    if "\0" in text:
+        raise InputError(
+            f"{path}: this is not a text file. Save it as plain text or CSV, in UTF-8."
+        )
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+
+
+def _legacy(data: bytes) -> str:
+    """Beyond ASCII, only the unit signs matter, and guessing a code page from a few words fails.
+
+    So take the first of Windows, Mac and DOS that makes a unit of the bytes.
+    """
+    for encoding in ("cp1252", "mac_roman", "cp437"):
+        text = data.decode(encoding, errors="replace")
+        if any(unit in text for unit in ("Å", "µm", "µA")):
+            return text
+    return data.decode("cp1252", errors="replace")

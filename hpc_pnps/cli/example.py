@@ -1,0 +1,47 @@
+"""`example`."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hpc_pnps.errors import InputError
+
+_PACKAGE = Path(__file__).parent.parent
+# A wheel carries them inside the package; a clone has them beside it.
+_FOLDER = (
+    _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else _PACKAGE.parent / "examples"
+)
+
+
+def example(
+    name: Annotated[str | None, typer.Argument(help="Leave it out to list them.")] = None,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="Where to write it.")
+    ] = Path(),
+) -> None:
+    """Write out an example case, with the files that it needs."""
+    cases = {path.stem: path.read_text("utf-8") for path in sorted(_FOLDER.glob("*.toml"))}
+    if name is None:
+        for stem, text in cases.items():
+            print(f"{stem:16}{text.splitlines()[0].removeprefix('# ')}")
+        return
+    name = name.removesuffix(".toml")
+    if name not in cases:
+        raise InputError(f"there is no example {name!r}. Choose from: {', '.join(cases)}.")
+    mentioned = set(re.findall(r"[\w-]+\.(?:csv|geo|msh)", cases[name]))
+    files = [_FOLDER / f"{name}.toml", *(p for p in _FOLDER.iterdir() if p.name in mentioned)]
+    try:
+        for source in files:
+            target = output / source.name
+            if target.exists() and target.read_bytes() != source.read_bytes():
+                raise InputError(f"{target} exists. Move it, or choose another folder with -o.")
+        output.mkdir(parents=True, exist_ok=True)
+        for source in files:
+            (output / source.name).write_bytes(source.read_bytes())
+            print(output / source.name)
+    except OSError as error:
+        raise InputError(f"{output}: {error.strerror}. Choose another folder with -o.") from None

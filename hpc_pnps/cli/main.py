@@ -1,0 +1,83 @@
+"""The entry point: signals, threads and exit status."""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import TYPE_CHECKING
+
+from hpc_pnps.batch import launch
+from hpc_pnps.batch.signals import StopRequest
+from hpc_pnps.errors import InputError, PnpsError, SetupError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
+
+_PARALLEL = ("run", "transport", "verify", "paper")
+_STOPPABLE = ("run", "transport")
+
+stop = StopRequest()
+
+
+def main() -> None:
+    command = sys.argv[1] if len(sys.argv) > 1 else ""
+    if command in _STOPPABLE:
+        stop.listen()
+    _share_the_cores()
+    first = launch.is_first_process()
+    if not first and (command not in _PARALLEL or "--help" in sys.argv):
+        return  # one answer, however many ranks were started
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+
+    from hpc_pnps.cli.app import call
+
+    try:
+        status = call(quiet=not first)
+    except PnpsError as error:
+        if first:
+            print(f"error: {error}", file=sys.stderr, flush=True)
+        status = BAD_INPUT if isinstance(error, InputError | SetupError) else FAILED
+    except BrokenPipeError:
+        os._exit(DONE)
+    except Exception:
+        _abort_the_others()
+        raise
+    sys.exit(status)
+
+
+def world(solver: bool = True) -> MPI.Comm:
+    """Start MPI, and with `solver` load the whole stack."""
+    from contextlib import nullcontext
+
+    from hpc_pnps._timing import phase
+    from hpc_pnps.workflow.stack import import_mpi, import_solver
+
+    stoppable = sys.argv[1:2] and sys.argv[1] in _STOPPABLE
+    with phase("start-up"), stop.shielded() if stoppable else nullcontext():
+        import_solver() if solver else import_mpi()
+    from mpi4py import MPI
+
+    launch.check_world(MPI.COMM_WORLD)
+    return MPI.COMM_WORLD
+
+
+def _share_the_cores() -> None:
+    """Before any library loads: one thread a rank, and no spinning if ranks outnumber cores."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+
+
+def _abort_the_others() -> None:
+    """After a bug on one rank, the rest would wait for it for ever."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is not None and mpi.COMM_WORLD.size > 1:
+        import traceback
+
+        traceback.print_exc()
+        sys.stderr.flush()
+        mpi.COMM_WORLD.Abort(FAILED)

@@ -1,0 +1,167 @@
+"""Mesh a layout with Gmsh, on one rank."""
+
+from __future__ import annotations
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import gmsh
+import numpy as np
+from dolfinx.io.gmsh import cell_perm_array
+from dolfinx.mesh import CellType
+
+from hpc_pnps.case.layout import Boundary, Layout
+from hpc_pnps.errors import SolveError
+from hpc_pnps.geometry import cad
+from hpc_pnps.geometry.cells import NO_SURFACE, Cells, distortion, facet_nodes
+from hpc_pnps.geometry.sizes import SizeField
+from hpc_pnps.geometry.untangling import LEAST_DISTORTION, untangle
+
+_QUADRATIC = {1: 8, 2: 9, 3: 11}  # Gmsh's element types
+_ON_SURFACE_NM = 1e-5
+_ATTEMPTS = 5
+_OPTIONS = {
+    "General.Terminal": 0,
+    "General.AbortOnError": 1,  # an exception would leave Gmsh locked for good
+    "General.NumThreads": 1,
+    "Mesh.MeshSizeExtendFromBoundary": 0,
+    "Mesh.MeshSizeFromPoints": 0,
+    "Mesh.LcIntegrationPrecision": 1e-3,  # the default spends most of the time on the curves
+    "Mesh.SecondOrderLinear": 0,
+    "Mesh.MinimumCirclePoints": 9,
+    "Mesh.OptimizeThreshold": 0.35,
+}
+
+
+def generate(layout: Layout, dimension: int, sizes: SizeField, opening: float) -> Cells:
+    """Valid quadratic cells for the cross-section (2D) or the half domain y ≥ 0 (3D)."""
+    for attempt in range(_ATTEMPTS):
+        # Unlucky coincidences go away when the sizes change a little.
+        shrink = 0.93**attempt
+        try:
+            cells = untangle(_mesh(layout, dimension, sizes, shrink, opening * shrink))
+            if distortion(cells.points[cells.nodes]).min() > LEAST_DISTORTION:
+                return cells
+            reason = "a curved cell is inverted"
+        except Exception as error:  # Gmsh raises nothing more specific
+            reason = str(error)
+    raise SolveError(f"Gmsh made no valid mesh in {_ATTEMPTS} attempts: {reason}")
+
+
+def _mesh(layout: Layout, dimension: int, sizes: SizeField, shrink: float, opening: float) -> Cells:
+    with model():
+        materials = cad.build(layout, dimension, opening)
+        gmsh.model.mesh.setSizeCallback(lambda _d, _t, x, y, z, _h: shrink * sizes(x, y, z))
+        gmsh.model.mesh.generate(dimension)
+        if errors := [line for line in gmsh.logger.get() if line.startswith("Error")]:
+            raise SolveError(errors[0])
+        gmsh.model.mesh.setOrder(2)
+        return _extract(layout, dimension, materials)
+
+
+@contextmanager
+def model() -> Iterator[None]:
+    """A fresh, quiet Gmsh model."""
+    if not gmsh.isInitialized():
+        with _signal_handlers_kept():
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
+    for name, value in _OPTIONS.items():
+        gmsh.option.setNumber(name, value)
+    gmsh.model.add("hpc-pnps")
+    gmsh.logger.start()
+    try:
+        yield
+    finally:
+        gmsh.logger.stop()
+        gmsh.model.remove()
+
+
+@contextmanager
+def _signal_handlers_kept() -> Iterator[None]:
+    """Gmsh resets signal handlers when it starts."""
+    numbers = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
+    handlers = {number: signal.getsignal(number) for number in numbers}
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
+    try:
+        yield
+    finally:
+        if threading.current_thread() is threading.main_thread():
+            for number, handler in handlers.items():
+                if handler is not None:
+                    signal.signal(number, handler)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def _extract(layout: Layout, dimension: int, materials: dict[int, int]) -> Cells:
+    points, surfaces = node_positions(), {}
+    for _, entity in gmsh.model.getEntities(dimension - 1):
+        if len(nodes := np.unique(elements_of(dimension - 1, entity))):
+            surfaces[entity] = _surface_through(points[nodes], layout, dimension)
+    cells = assemble_cells(points if dimension == 3 else points[:, ::2], materials, surfaces)
+    _check_closed(cells, layout)
+    return cells
+
+
+def node_positions() -> np.ndarray:
+    """Of the current model, by Gmsh's node number. Unused numbers repeat the first node."""
+    tags, coordinates, _ = gmsh.model.mesh.getNodes()
+    points = np.tile(coordinates[:3], (int(tags.max()) + 1, 1))
+    points[tags] = coordinates.reshape(-1, 3)
+    return points
+
+
+def assemble_cells(
+    points: np.ndarray, materials: dict[int, int], surfaces: dict[int, int]
+) -> Cells:
+    """The current model's mesh, given the tag of each of Gmsh's entities."""
+    dimension = points.shape[1]
+    blocks = [elements_of(dimension, entity) for entity in materials]
+    if not all(len(block) for block in blocks):
+        raise SolveError("a region was left without cells")
+    cell_type = CellType.triangle if dimension == 2 else CellType.tetrahedron
+    nodes = np.vstack(blocks)[:, cell_perm_array(cell_type, blocks[0].shape[1])]
+    material = np.repeat(list(materials.values()), [len(block) for block in blocks])
+
+    tag_of_facet: dict[tuple[int, ...], int] = {}
+    for entity, tag in surfaces.items():
+        corners = np.sort(elements_of(dimension - 1, entity)[:, :dimension]).tolist()
+        tag_of_facet.update(dict.fromkeys(map(tuple, corners), tag))
+    corners = np.sort(nodes[:, facet_nodes(dimension, 1)]).reshape(-1, dimension).tolist()
+    surface = np.array([tag_of_facet.get(tuple(c), NO_SURFACE) for c in corners], np.int32)
+
+    used, nodes = np.unique(nodes, return_inverse=True)
+    return Cells(
+        points[used],
+        nodes.reshape(len(material), -1),
+        material.astype(np.int32),
+        surface.reshape(len(material), -1),
+    )
+
+
+def elements_of(dimension: int, entity: int) -> np.ndarray:
+    _, nodes = gmsh.model.mesh.getElementsByType(_QUADRATIC[dimension], entity)
+    return np.asarray(nodes, np.int64).reshape(-1, (dimension + 1) * (dimension + 2) // 2)
+
+
+def _surface_through(points: np.ndarray, layout: Layout, dimension: int) -> int:
+    across = np.abs(points[:, 0 if dimension == 2 else 1]).max()
+    if across < _ON_SURFACE_NM:
+        return layout.tags(Boundary.SYMMETRY)[0]
+    for tag, surface in enumerate(layout.surfaces):
+        shape = surface.shape
+        if shape is not None and np.abs(shape.project(points) - points).max() < _ON_SURFACE_NM:
+            return tag
+    return NO_SURFACE
+
+
+def _check_closed(cells: Cells, layout: Layout) -> None:
+    """A crack or an untagged wall would silently act as an open boundary."""
+    dimension = cells.points.shape[1]
+    water = np.array([m.water for m in layout.materials])[cells.material]
+    inside = [NO_SURFACE, *layout.tags(Boundary.MOUTH, Boundary.INTERFACE)]
+    facets = np.sort(cells.nodes[water][:, facet_nodes(dimension, 1)]).reshape(-1, dimension)
+    _, which, count = np.unique(facets, axis=0, return_inverse=True, return_counts=True)
+    if np.any((count[which] == 1) == np.isin(cells.surface[water].ravel(), inside)):
+        raise SolveError("the surface of the water does not match the geometry")

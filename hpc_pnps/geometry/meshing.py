@@ -1,0 +1,73 @@
+"""From a layout to its first mesh."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_pnps._collective import on_root
+from hpc_pnps._timing import phase
+from hpc_pnps.case.electrolyte import Solution
+from hpc_pnps.case.layout import Boundary, Layout
+from hpc_pnps.errors import AccuracyError
+from hpc_pnps.geometry.cells import Cells, mirrored
+from hpc_pnps.geometry.domain import Domain
+from hpc_pnps.geometry.generation import generate
+from hpc_pnps.geometry.refinement import refine
+from hpc_pnps.geometry.sizes import Grading, SizeField
+
+MOST_SERIAL_CELLS = 60_000  # a larger mesh is made coarsely and refined in parallel
+
+
+def mesh_layout(
+    comm: MPI.Comm,
+    layout: Layout,
+    solution: Solution,
+    grading: Grading,
+    dimension: int,
+    half: bool = True,
+    max_cells: float = np.inf,
+) -> Domain:
+    """Mesh on rank 0 and distribute."""
+    half = half and dimension == 3
+
+    def expected(grading: Grading) -> float:
+        count = SizeField(layout, solution, grading, dimension).expected_cells(dimension)
+        return count * (2 if dimension == 3 and not half else 1)
+
+    # Under a cap, start coarser and let the error estimate say where the cells should go.
+    for _ in range(20):
+        if expected(grading) < max_cells:
+            break
+        if grading.wall * 1.15 < 1:
+            grading = grading.coarsened(1.15)
+        else:
+            grading = replace(grading, layer=1.3 * grading.layer, edge=min(1.3 * grading.edge, 1))
+    if expected(grading) > 3 * max_cells:
+        raise AccuracyError(too_many_cells(expected(grading), max_cells))
+    halvings = 0
+    while expected(grading) > MOST_SERIAL_CELLS and 2 * grading.wall < 1:
+        grading, halvings = grading.coarsened(2), halvings + 1
+
+    def make() -> Cells:
+        sizes = SizeField(layout, solution, grading, dimension)
+        cells = generate(layout, dimension, sizes, opening=1.2 * grading.molecule)
+        if dimension == 3 and not half:
+            return mirrored(cells, layout.tags(Boundary.SYMMETRY))
+        return cells
+
+    with phase("meshing"):
+        cells = on_root(comm, make) or Cells.none(dimension)
+    domain = Domain.distribute(comm, cells, layout, half)
+    for _ in range(halvings):
+        domain, _ = refine(domain, np.ones(domain.own_cells, dtype=bool))
+    return domain
+
+
+def too_many_cells(cells: float, cap: float) -> str:
+    return (
+        f"this needs a mesh of about {cells:,.0f} cells, and the cap is {cap:,.0f}. "
+        "Raise solver.max_cells or --ranks-per-task"
+    )

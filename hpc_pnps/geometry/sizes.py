@@ -1,0 +1,161 @@
+"""How large cells may be, from the double layers, edges, curvature and gaps of a domain."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import astuple, dataclass
+from itertools import pairwise
+
+import numpy as np
+import shapely
+
+from hpc_pnps.case.electrolyte import Solution
+from hpc_pnps.case.layout import Boundary, Layout, Material, Segment
+from hpc_pnps.case.section import rings
+
+
+@dataclass(frozen=True)
+class Grading:
+    """Cell sizes as multiples of the lengths that they must resolve."""
+
+    layer: float  # of the double layer's thickness, on a charged wall
+    edge: float  # of the distance from the axis, on an edge that juts into the water
+    wall: float  # of a wall's radius
+    molecule: float  # of the molecule's radius
+    gap: float  # of √(gap × radius), the width of a lubrication zone
+    growth: float  # of the distance from any of these
+
+    @classmethod
+    def for_accuracy(cls, accuracy: float, dimension: int) -> Grading:
+        """Quadratic elements err as h⁴ where the fields are smooth, and about as h at edges."""
+        # Cells are cheap in 2D, so there the first mesh aims well below the request.
+        ratio = accuracy / (0.01 if dimension == 3 else 0.03)
+        smooth = min(ratio**0.25, 1.4)
+        return cls(
+            layer=1.5 * smooth,
+            edge=min(0.25 * ratio**0.8, 0.5),
+            wall=0.7 * smooth,
+            molecule=0.25 * smooth,
+            gap=0.6 * smooth,
+            growth=0.8 * smooth,
+        )
+
+    def coarsened(self, factor: float) -> Grading:
+        return Grading(*(factor * value for value in astuple(self)))
+
+
+class SizeField:
+    """The cell size, in nm, at any point of a domain."""
+
+    def __init__(self, layout: Layout, solution: Solution, grading: Grading, dimension: int):
+        self._layout, self._grading = layout, grading
+        extent = layout.lines(*Boundary).bounds
+        self._largest = grading.wall * max(extent[2], min(extent[3] - extent[1], 4 * extent[2]))
+        self._narrowest = layout.walls.bounds[0] if not layout.walls.is_empty else 0.0
+        self._narrowest = self._narrowest or extent[2]
+
+        # Each feature is a piece of the cross-section (as r + iz) and the size on it.
+        features = [*self._walls(solution, dimension), *self._edges()]
+        self._on_wall = np.array([feature[3] for feature in features], dtype=bool)
+        self._start = np.array([feature[0] for feature in features], dtype=complex)
+        self._along = np.array([feature[1] for feature in features], dtype=complex) - self._start
+        self._size = np.array([feature[2] for feature in features])
+        self._inverse = self._along.conj() / np.maximum(np.abs(self._along) ** 2, 1e-300)
+
+        if (sphere := layout.molecule) is not None:
+            body = next(m for m in layout.materials if m.shape is sphere)
+            layer = solution.layer_thickness_nm(body.charge_e_per_nm3 * sphere.radius_nm / 3)
+            self._on_molecule = min(grading.molecule * sphere.radius_nm, grading.layer * layer / 2)
+
+    def __call__(self, x: float, y: float, z: float) -> float:
+        grading, size, to_wall = self._grading, self._largest, math.inf
+        sphere = self._layout.molecule
+        if sphere is not None:
+            depth = math.hypot(x - sphere.r_nm, y, z - sphere.z_nm) - sphere.radius_nm
+            # Slower growth close to the molecule, where the forces are made.
+            near = min(abs(depth), 2 * sphere.radius_nm)
+            size = min(size, self._on_molecule + grading.growth * (abs(depth) - near / 2))
+        if len(self._size):
+            offset = complex(math.hypot(x, y), z) - self._start
+            t = np.minimum(np.maximum((offset * self._inverse).real, 0.0), 1.0)
+            distance = np.abs(offset - t * self._along)
+            size = min(size, (self._size + grading.growth * distance).min())
+            if sphere is not None and abs(depth) < sphere.radius_nm:
+                to_wall = distance[self._on_wall].min(initial=math.inf)
+                size = min(size, grading.gap * math.sqrt((abs(depth) + to_wall) * sphere.radius_nm))
+        return float(size)
+
+    def expected_cells(self, dimension: int) -> float:
+        """A rough count: the sum over the features of the cells that their grading takes."""
+        growth, size, length = self._grading.growth, self._size, np.abs(self._along)
+        sphere = self._layout.molecule
+        across = sphere.radius_nm / self._on_molecule if sphere else 0.0
+        if dimension == 2:
+            return float(4 * ((length / size).sum() + 6 * across) / growth + 300 / growth**2)
+        arc = math.pi * (self._start + self._along / 2).real
+        walls = (arc * (length / size + 2 / growth) / size).sum()
+        return float(7 * (walls + 12 * across**2) / growth)
+
+    def _remoteness(self, point: complex) -> float:
+        """At least 1: how much less a place matters than the narrowest part of the channel."""
+        layout = self._layout
+        if layout.channel is None:
+            return 1.0
+        away = layout.channel.distance(shapely.Point(point.real, point.imag))
+        wide = math.sqrt(max(point.real - away, self._narrowest) / self._narrowest)
+        return float(wide * (1 + 1.5 * away / self._narrowest))
+
+    def _walls(
+        self, solution: Solution, dimension: int
+    ) -> list[tuple[complex, complex, float, bool]]:
+        features = []
+        charged_volumes = [m for m in self._layout.materials if _charged_volume(m)]
+        for surface in self._layout.surfaces:
+            segment = surface.shape
+            if not isinstance(segment, Segment):
+                continue
+            is_wall = surface.boundary is Boundary.WALL
+            line = shapely.LineString([segment.start, segment.end])
+            charged = surface.charge_e_per_nm2 != 0 or (
+                surface.boundary in (Boundary.WALL, Boundary.INTERFACE)
+                and any(shapely.covers(m.shape, line) for m in charged_volumes)
+            )
+            curved = dimension == 3 and segment.start[1] != segment.end[1]
+            if not (is_wall or charged or curved):
+                continue
+            layer = self._grading.layer * solution.layer_thickness_nm(surface.charge_e_per_nm2)
+            for a, b in _pieces(segment):
+                size = self._grading.wall * (min(a.real, b.real) or self._narrowest)
+                if charged:
+                    size = min(size, layer * min(self._remoteness(a), self._remoteness(b)))
+                features.append((a, b, size, is_wall))
+        return features
+
+    def _edges(self) -> list[tuple[complex, complex, float, bool]]:
+        """Corners where the water spans more than a half turn: the fields are singular there."""
+        features = []
+        for solid in shapely.get_parts(self._layout.solid):
+            for ring in rings(shapely.orient_polygons(solid)):
+                points = [complex(*point) for point in ring[:-1]]
+                for i, point in enumerate(points):
+                    turn = np.angle(
+                        (points[(i + 1) % len(points)] - point) / (point - points[i - 1])
+                    )
+                    if turn > 0.3 and 0 < point.real < self._layout.solid.bounds[2]:
+                        blunt = max(1.0, (math.pi / 2 / turn) ** 2)
+                        size = self._grading.edge * self._narrowest * blunt
+                        features.append((point, point, size * self._remoteness(point) ** 1.5, True))
+        return features
+
+
+def _charged_volume(material: Material) -> bool:
+    return material.charge_e_per_nm3 != 0 and isinstance(material.shape, shapely.Polygon)
+
+
+def _pieces(segment: Segment) -> list[tuple[complex, complex]]:
+    """Split a segment so that the radius at most doubles along a piece."""
+    a, b = sorted((complex(*segment.start), complex(*segment.end)), key=lambda p: p.real)
+    if a.real == 0 or b.real < 2 * a.real:
+        return [(a, b)]
+    radii = np.geomspace(a.real, b.real, math.ceil(math.log2(b.real / a.real)) + 1)
+    return list(pairwise(a + (b - a) * (radii - a.real) / (b.real - a.real)))

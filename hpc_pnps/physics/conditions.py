@@ -1,0 +1,25 @@
+"""What drives a problem at its top and bottom."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_pnps.case.electrolyte import Solution
+
+
+@dataclass(frozen=True)
+class Conditions:
+    solution: Solution
+    bias_mV: float = 0.0
+    # For a piece of an endless tube: the equilibrium potential (kT/q) on its ends, as a function
+    # of the distance from the axis (nm). The water crosses such ends at right angles.
+    tube_potential: Callable[[np.ndarray], np.ndarray] | None = None
+    # In a half domain: the flow is odd about the mirror plane, as for a motion along y.
+    odd_flow: bool = False
+
+    @property
+    def is_equilibrium(self) -> bool:
+        return self.bias_mV == 0 and all(i.top_mM == i.bottom_mM for i in self.solution.ions)

@@ -1,0 +1,46 @@
+"""Squared norms, cell by cell, of `Meshes.cellwise` values. Curvature is neglected."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import basix
+import numpy as np
+
+from hpc_pnps.geometry.cells import degree_with, lagrange, straight_jacobians
+from hpc_pnps.geometry.domain import Domain
+
+
+class CellNorms:
+    """Results run over this rank's own cells."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.dimension, self._count = domain.dimension, domain.own_cells
+        nodes = domain.nodes[: self._count]
+        edges = straight_jacobians(nodes)
+        self._measure = np.abs(np.linalg.det(edges))
+        if self.dimension == 2:
+            self._measure *= 2 * np.pi * nodes[:, :3, 0].mean(axis=1)
+        self._inverse = np.linalg.inv(edges)
+
+    def value(self, values: np.ndarray) -> np.ndarray:
+        """∫ |v|²."""
+        table, weights = _quadrature(self.dimension, values.shape[1])
+        squares = ((table[0] @ values[: self._count]) ** 2).sum(axis=2)
+        return np.asarray(self._measure * (squares @ weights))
+
+    def gradient(self, values: np.ndarray) -> np.ndarray:
+        """∫ |∇v|²."""
+        table, weights = _quadrature(self.dimension, values.shape[1])
+        squares = np.zeros((self._count, len(weights)))
+        for component in np.moveaxis(values[: self._count], 2, 0):
+            slopes = self._inverse @ np.tensordot(component, table[1:], axes=(1, 2))
+            squares += (slopes**2).sum(axis=1)
+        return np.asarray(self._measure * (squares @ weights))
+
+
+@cache
+def _quadrature(dimension: int, nodes_of_a_cell: int) -> tuple[np.ndarray, np.ndarray]:
+    element = lagrange(dimension, degree_with(dimension, nodes_of_a_cell))
+    points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
+    return np.asarray(element.tabulate(1, points))[..., 0], np.asarray(weights)

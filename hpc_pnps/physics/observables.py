@@ -1,0 +1,134 @@
+"""Currents, flow and forces from the fields."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from hpc_pnps._collective import total
+from hpc_pnps.case.layout import Boundary
+from hpc_pnps.geometry.cells import in_space
+from hpc_pnps.geometry.domain import Domain
+from hpc_pnps.physics.equations import POTENTIAL, VELOCITY, Equations
+from hpc_pnps.physics.scales import PA_PER_CHARGE_PER_NS
+from hpc_pnps.physics.spaces import CONTACTS, owned, owned_size
+
+SMALLEST_FORCE_PN = 0.1  # errors are relative to at least these
+SMALLEST_CURRENT_PA = 0.1
+
+
+@dataclass(frozen=True)
+class Observables:
+    """Vectors are (x, y, z) with the molecule in the plane y = 0. Fluxes count towards +z."""
+
+    ion_currents_pA: np.ndarray
+    imbalance_pA: float  # between inflow and outflow, summed over the ions
+    water_flow_nm3_per_ns: float
+    forces_pN: np.ndarray  # rows: electric, drag, dielectric. Zero without a molecule.
+
+    @property
+    def current_pA(self) -> float:
+        return float(self.ion_currents_pA.sum())
+
+    @property
+    def force_scale_pN(self) -> float:
+        return max(float(np.linalg.norm(self.forces_pN, axis=1).sum()), SMALLEST_FORCE_PN)
+
+    @property
+    def current_scale_pA(self) -> float:
+        return max(abs(self.current_pA), SMALLEST_CURRENT_PA)
+
+    def errors_against(self, exact: Observables) -> tuple[float, float]:
+        """The force error and the current error. `solver.accuracy` bounds both."""
+        force = float(np.linalg.norm(self.forces_pN - exact.forces_pN, axis=1).sum())
+        current = abs(self.current_pA - exact.current_pA)
+        return force / exact.force_scale_pN, current / exact.current_scale_pA
+
+
+def measure(equations: Equations, shroud: fem.Function | None) -> Observables:
+    """`shroud` is 1 on the molecule and 0 on the rest of the boundary; None without a molecule."""
+    forces = np.zeros((3, 3))
+    if shroud is not None:
+        electric, maxwell = _electric_forces(equations, shroud)
+        forces = np.array([electric, _drag(equations), maxwell - electric])
+    return Observables(
+        *ion_currents(equations),
+        equations.integral(equations.bind("water_flow")),
+        forces * equations.conditions.solution.kT_pN_nm,
+    )
+
+
+def free_energy_kT(equations: Equations) -> float:
+    """The Poisson-Boltzmann free energy ∫ ρφ - ε|∇φ|²/2 - Π, at equilibrium."""
+    potential = owned(equations.fields[POTENTIAL])
+    field = equations.assemble(equations.bind("electric_field")).array
+    electric = (equations.fixed_charge_load - field / 2)[: len(potential)] * potential
+    osmotic = equations.integral(*(equations.bind("osmotic_energy", i) for i in equations.ions))
+    return equations.domain.copies * total(equations.comm, electric) - osmotic
+
+
+def force_axes(domain: Domain) -> list[int]:
+    """The components that symmetry does not cancel."""
+    return [2] if domain.dimension == 2 else [0, 2] if domain.half else [0, 1, 2]
+
+
+def _drag(equations: Equations) -> np.ndarray:
+    """The volume formula: minus the momentum residual at the nodes on the molecule."""
+    domain, residual = equations.domain, equations.residual(VELOCITY).array
+    nodes = _own_nodes(equations, equations.space("velocity"), Boundary.MOLECULE)
+    reaction = residual.reshape(-1, domain.dimension)[nodes]
+    summed = domain.copies * domain.comm.allreduce(in_space(reaction).sum(axis=0))
+    return np.where(np.isin(range(3), force_axes(domain)), -summed, 0.0)
+
+
+def ion_currents(equations: Equations) -> tuple[np.ndarray, float]:
+    """Each ion's current in pA, and the sum over the ions of |inflow - outflow|.
+
+    The current is -∫ j·∇ψ for any ψ that is 0 on the top and 1 on the bottom. One that is linear
+    along the pore gives the flux integrated over the pore, over its length. One that follows g
+    gives the same, and is far less sensitive to what is left of the iteration error.
+    """
+    comm, space = equations.comm, equations.space("ion")
+    top, bottom = (_own_nodes(equations, space, side) for side in CONTACTS)
+    currents, imbalance = [], 0.0
+    for name, ion in equations.species.items():
+        residual = equations.residual(name).array[: owned_size(space)]
+        weight = np.full(len(residual), 0.5)
+        if equations.elements.logarithmic:
+            drop = equations.chemical_drop(name)
+            if abs(drop) > 1e-9:
+                weight = np.clip(owned(equations.fields[name]) / drop, 0, 1)
+        weight[top], weight[bottom] = 0, 1
+        scale = equations.domain.copies * ion.valence * PA_PER_CHARGE_PER_NS
+        currents.append(scale * total(comm, residual * weight))
+        imbalance += abs(scale * (total(comm, residual[top]) + total(comm, residual[bottom])))
+    return np.array(currents) + 0.0, imbalance
+
+
+def _electric_forces(equations: Equations, shroud: fem.Function) -> np.ndarray:
+    """The force on the molecule's charge, and the Maxwell stress over its surface."""
+    domain = equations.domain
+    is_molecule = np.array([m.is_molecule for m in domain.layout.materials])
+    density = (equations.charge_densities * is_molecule)[domain.material]
+    charge = equations.meshes.per_cell(False, density)
+    fixed = equations.meshes.per_cell(False, equations.charge_densities[domain.material])
+    forces = np.zeros((2, 3))
+    for axis in force_axes(domain):
+        direction = equations.constant(np.eye(3)[axis][3 - domain.dimension :])
+        pull = equations.bind("electric_force", fixed_charge=charge, direction=direction)
+        stress = [
+            equations.bind(name, ion, profile=shroud, direction=direction)
+            for name, ion in [("maxwell_stress", None), *(("ion_pull", i) for i in equations.ions)]
+        ]
+        stress.append(
+            equations.bind("charge_pull", fixed_charge=fixed, profile=shroud, direction=direction)
+        )
+        forces[:, axis] = equations.integral(pull), equations.integral(*stress)
+    return forces
+
+
+def _own_nodes(equations: Equations, space: fem.FunctionSpace, boundary: Boundary) -> np.ndarray:
+    nodes = equations.meshes.nodes_on(space, boundary)
+    return nodes[nodes < owned_size(space) // space.dofmap.bs]

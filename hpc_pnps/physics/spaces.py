@@ -1,0 +1,117 @@
+"""The function spaces of one discretisation on one domain."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import dolfinx
+import numpy as np
+from dolfinx import fem
+
+from hpc_pnps.case.layout import Boundary
+from hpc_pnps.geometry.cells import change_degree, in_space
+from hpc_pnps.geometry.domain import Domain, element, nodes_of_facets
+from hpc_pnps.physics.symbols import Elements, Space
+
+SOLID = (Boundary.WALL, Boundary.MOLECULE)
+CONTACTS = (Boundary.TOP, Boundary.BOTTOM)
+OPEN = (*CONTACTS, Boundary.BARREL)
+
+
+class Meshes:
+    """A domain's whole mesh and its water, with the spaces made on them so far."""
+
+    def __init__(self, domain: Domain, curved: bool) -> None:
+        self.domain, self.curved = domain, curved
+        self.whole = domain.mesh if curved else domain.straight_mesh()
+        wet = np.flatnonzero(domain.is_water).astype(np.int32)
+        self.water, self.water_map, *_ = dolfinx.mesh.create_submesh(
+            self.whole, domain.dimension, wet
+        )
+        count = self.water.topology.index_map(domain.dimension)
+        self.own_water_cells = count.size_local
+        cells = np.arange(count.size_local + count.num_ghosts, dtype=np.int32)
+        self.parent = self.water_map.sub_topology_to_topology(cells, inverse=False)
+        self._nodes: dict[tuple[object, ...], np.ndarray] = {}
+        self._spaces: dict[tuple[bool, int, bool], fem.FunctionSpace] = {}
+
+    def space(self, wet: bool, degree: int, vector: bool = False) -> fem.FunctionSpace:
+        key = (wet, degree, vector)
+        if key not in self._spaces:
+            mesh = self.water if wet else self.whole
+            self._spaces[key] = fem.functionspace(mesh, element(mesh.topology.dim, degree, vector))
+        return self._spaces[key]
+
+    def cells_of(self, space: fem.FunctionSpace) -> np.ndarray | slice:
+        """For each cell of a space's mesh, its index in the domain."""
+        return self.parent if space.mesh is self.water else slice(None)
+
+    def facets(self, chosen: np.ndarray) -> np.ndarray:
+        """This rank's (water cell, facet) pairs, flat, from a mask like `Domain.on`'s."""
+        own = chosen[self.parent[: self.own_water_cells]]
+        return np.argwhere(own).astype(np.int32).ravel()
+
+    def nodes_on(self, space: fem.FunctionSpace, *boundaries: Boundary) -> np.ndarray:
+        """The nodes of a space, ghosts included, that lie on these boundaries. Collective."""
+        key = (space.mesh is self.water, degree_of(space), space.dofmap.bs, *boundaries)
+        if key not in self._nodes:
+            chosen = self.domain.on(*boundaries)[self.cells_of(space)]
+            self._nodes[key] = nodes_of_facets(space, chosen)
+        return self._nodes[key]
+
+    def node_positions(self, space: fem.FunctionSpace) -> np.ndarray:
+        """(x, y, z) of each node of a space, in nm."""
+        dimension = self.domain.dimension
+        geometry = self.domain.nodes[self.cells_of(space), : None if self.curved else dimension + 1]
+        count = space.dofmap.index_map
+        positions = np.zeros((count.size_local + count.num_ghosts, dimension))
+        positions[space.dofmap.list] = change_degree(geometry, degree_of(space), dimension)
+        return in_space(positions)
+
+    def per_cell(self, wet: bool, values: np.ndarray) -> fem.Function:
+        """A piecewise constant function from one value for each cell of the domain."""
+        function = fem.Function(self.space(wet, 0))
+        space = function.function_space
+        function.x.array[space.dofmap.list[:, 0]] = values[self.cells_of(space)]
+        return function
+
+    def cellwise(self, function: fem.Function) -> np.ndarray:
+        """(cells of the domain, nodes of a cell, components); zero where it is not defined."""
+        space = function.function_space
+        nodal = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
+        values = np.zeros((len(self.domain.material), *nodal.shape[1:]))
+        values[self.cells_of(space)] = nodal
+        return values
+
+    def assign(self, function: fem.Function, values: np.ndarray) -> None:
+        """Set a function from `cellwise` values of any degree. Collective."""
+        space, dimension = function.function_space, self.domain.dimension
+        nodal = function.x.array.reshape(-1, space.dofmap.bs)
+        nodal[space.dofmap.list] = change_degree(
+            values[self.cells_of(space)], degree_of(space), dimension
+        )
+        function.x.scatter_forward()
+
+    @cached_property
+    def cell_sizes(self) -> np.ndarray:
+        """The longest edge of each cell of the domain, in nm."""
+        corners = self.domain.nodes[:, : self.domain.dimension + 1]
+        return np.asarray(
+            np.linalg.norm(corners[:, None] - corners[:, :, None], axis=3).max((1, 2))
+        )
+
+    def named(self, elements: Elements, name: Space) -> fem.FunctionSpace:
+        return self.space(*elements.spaces()[name])
+
+
+def degree_of(space: fem.FunctionSpace) -> int:
+    return int(space.ufl_element().degree)
+
+
+def owned(function: fem.Function) -> np.ndarray:
+    """A view of this rank's own entries."""
+    return np.asarray(function.x.array[: owned_size(function.function_space)])
+
+
+def owned_size(space: fem.FunctionSpace) -> int:
+    return int(space.dofmap.index_map.size_local * space.dofmap.index_map_bs)

@@ -1,0 +1,130 @@
+"""The fields and parameters that weak forms speak of, before there is any mesh.
+
+Forms are written once in these symbols, compiled once, and then bound to each task's mesh.
+A term that involves an ion is written for one ion and bound once for each.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import count
+from typing import Literal
+
+import ufl
+
+from hpc_pnps.geometry.domain import element
+from hpc_pnps.physics.coordinates import Axisymmetric, Cartesian
+
+Space = Literal["potential", "ion", "velocity", "pressure", "speed", "cell", "water_cell", "linear"]
+
+CHOSEN, TUBE_ENDS = 1, 2  # ids of the facet lists that a form is bound to
+
+
+@dataclass(frozen=True)
+class Elements:
+    """A discretisation."""
+
+    dimension: int
+    order: int = 2  # of the potential and the ions
+    logarithmic: bool = True  # unknowns g with c = c0 exp(g - zφ), or else c itself
+    stabilised: bool = False  # P1-P1 flow, or else Taylor-Hood
+    curved: bool = True
+    linearised: bool = False  # c = c0 (1 - zφ): the linear Poisson-Boltzmann model
+
+    @property
+    def velocity_order(self) -> int:
+        return 1 if self.stabilised else max(self.order, 2)
+
+    @property
+    def pressure_order(self) -> int:
+        return max(self.velocity_order - 1, 1)
+
+    def richer(self) -> Elements:
+        """A discretisation that beats this one in every field."""
+        order = max(self.order, self.velocity_order) + 1
+        return Elements(self.dimension, order, linearised=self.linearised)
+
+    def at_equilibrium(self) -> Elements:
+        """The same spaces, with unknowns that make the Boltzmann distribution exact."""
+        return replace(self, logarithmic=True)
+
+    def spaces(self) -> dict[Space, tuple[bool, int, bool]]:
+        """For each space: whether it covers only the water, its degree, whether it is a vector."""
+        return {
+            "potential": (False, self.order, False),
+            "ion": (True, self.order, False),
+            "velocity": (True, self.velocity_order, True),
+            "pressure": (True, self.pressure_order, False),
+            "speed": (True, 2, False),
+            "linear": (True, 1, False),
+            "cell": (False, 0, False),
+            "water_cell": (True, 0, False),
+        }
+
+
+class Symbols:
+    def __init__(self, elements: Elements) -> None:
+        dimension = elements.dimension
+        self.elements = elements
+        self.coordinates = Axisymmetric() if dimension == 2 else Cartesian()
+        geometry = element(dimension, 2 if elements.curved else 1, vector=True)
+        # UFL orders operands by these numbers. Fixed ones give a form the same signature, and
+        # so the same compiled code, in every process.
+        numbers = count(10**8)
+        self.whole, self.water = (ufl.Mesh(geometry, next(numbers)) for _ in range(2))
+        self.space = {
+            name: ufl.FunctionSpace(self.water if wet else self.whole, element(dimension, *kind))
+            for name, (wet, *kind) in elements.spaces().items()
+        }
+
+        def field(space: Space) -> ufl.Coefficient:
+            return ufl.Coefficient(self.space[space], next(numbers))
+
+        def number(*shape: int) -> ufl.Constant:
+            return ufl.Constant(self.water, shape, next(numbers))
+
+        self.potential = field("potential")
+        self.ion = field("ion")
+        self.velocity = field("velocity")
+        self.pressure = field("pressure")
+        self.permittivity = field("cell")
+        self.fixed_charge = field("cell")
+        self.diffusivity_factor = field("water_cell")
+        self.cell_size = field("water_cell")
+        self.below = field("linear")  # 0 above the membrane, 1 below it
+        self.profile = field("speed")  # an auxiliary scalar, named where it is bound
+        self.valence, self.diffusivity = number(), number()
+        self.top_concentration, self.bottom_concentration = number(), number()
+        self.viscosity, self.water_permittivity = number(), number()
+        self.direction = number(dimension)
+
+        degree = 2 * elements.velocity_order + (dimension == 2)
+        self._quadrature = {"quadrature_degree": max(degree, 2)}
+
+    def test(self, space: Space) -> ufl.Argument:
+        return ufl.TestFunction(self.space[space])
+
+    def trial(self, space: Space) -> ufl.Argument:
+        return ufl.TrialFunction(self.space[space])
+
+    def everywhere(self, integrand: ufl.core.expr.Expr) -> ufl.Form:
+        measure = ufl.dx(domain=self.whole, metadata=self._quadrature)
+        return integrand * self.coordinates.weight(self.whole) * measure
+
+    def in_water(self, integrand: ufl.core.expr.Expr) -> ufl.Form:
+        measure = ufl.dx(domain=self.water, metadata=self._quadrature)
+        return integrand * self.coordinates.weight(self.water) * measure
+
+    def on_surface(self, integrand: ufl.core.expr.Expr, facets: int = CHOSEN) -> ufl.Form:
+        """Seen from the water."""
+        measure = ufl.ds(facets, domain=self.water, metadata=self._quadrature)
+        return integrand * self.coordinates.weight(self.water) * measure
+
+    @property
+    def normal(self) -> ufl.FacetNormal:
+        """Out of the water."""
+        return ufl.FacetNormal(self.water)
+
+
+symbols_for = cache(Symbols)

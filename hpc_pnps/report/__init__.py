@@ -1,0 +1,1 @@
+"""Tables and plots. Private: see docs/python.md."""

@@ -1,0 +1,144 @@
+"""The cross-section of a pore: materials, charges, molecule positions and fields."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import CenteredNorm, LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Circle, Patch
+from matplotlib.tri import Triangulation
+
+from hpc_pnps.case.layout import Layout, Segment
+from hpc_pnps.case.tasks import Rows
+from hpc_pnps.report import style
+
+_FILL = {"water": "#eaf4fb", "charged water": "#c5e3d4", "pore": "#d9c8a9", "membrane": "#b5b5b5"}
+_MOST_CIRCLES = 150
+
+
+def draw_solids(axes: Axes, layout: Layout, with_water: bool = False) -> None:
+    """Both halves of the plane y = 0."""
+    for material in sorted(layout.materials, key=lambda m: not m.water):
+        if isinstance(material.shape, shapely.Polygon) and (with_water or not material.water):
+            r, z = np.array(material.shape.exterior.coords).T
+            for side in (-1, 1):
+                axes.fill(
+                    side * r,
+                    z,
+                    color=_FILL[material.name],
+                    linewidth=0,
+                    zorder=1 + (not material.water),
+                )
+    axes.set(xlabel="x (nm)", ylabel="z (nm)")
+
+
+def zoom_on_pore(axes: Axes, layout: Layout) -> None:
+    """To scale, unless the pore is too slender to see that way."""
+    assert layout.channel is not None
+    _, low, wide, high = layout.channel.bounds
+    outer = max([wide, *(m.shape.bounds[2] for m in layout.materials if m.name == "pore")])  # type: ignore[union-attr]
+    reach, bottom, top = layout.box
+    outer = wide if outer >= reach else outer
+    margin = max(1.5 * wide, 0.15 * (high - low)) if wide < high - low else wide
+    half_width = min(outer + min(margin, 2 * outer), reach)
+    axes.set(
+        xlim=(-half_width, half_width), ylim=(max(low - margin, bottom), min(high + margin, top))
+    )
+    axes.set_aspect("equal" if np.ptp(axes.get_ylim()) < 8 * half_width else "auto")
+
+
+def geometry_plot(layout: Layout, rows: Rows, radius_nm: float | None) -> Figure:
+    page, (whole, close) = style.figure(1, 2, 5.2, 5.2)
+    walls = [s for s in layout.surfaces if s.charge_e_per_nm2 and isinstance(s.shape, Segment)]
+    strongest = max((abs(s.charge_e_per_nm2) for s in walls), default=1.0)
+    colours = ScalarMappable(Normalize(-strongest, strongest), "coolwarm_r")
+    r, z = np.hypot(rows.columns["x_nm"], rows.columns["y_nm"]), rows.columns["z_nm"]
+    places = np.unique(np.column_stack([r, z, [not key for key in rows.keys]]), axis=0)
+    for axes in (whole, close):
+        draw_solids(axes, layout, with_water=True)
+        for side in ([-1, 1], [1, 1]):
+            lines = [np.array([s.shape.start, s.shape.end]) * side for s in walls]  # type: ignore[union-attr]
+            charges = colours.to_rgba(np.array([s.charge_e_per_nm2 for s in walls]))
+            axes.add_collection(LineCollection(lines, colors=charges, linewidths=3, zorder=3))
+        for x, height, excluded in places[:: len(places) // _MOST_CIRCLES + 1] if radius_nm else ():
+            colour = style.RED if excluded else style.GREEN
+            axes.add_patch(Circle((x, height), radius_nm or 0, fill=False, color=colour, zorder=4))
+    reach, bottom, top = layout.box
+    whole.set(xlim=(-reach, reach), ylim=(bottom, top), title="top: ground; bottom: bias")
+    whole.set_aspect("equal" if top - bottom < 8 * reach else "auto")
+    zoom_on_pore(close, layout)
+    if walls:
+        page.colorbar(colours, ax=close, label="surface charge (e/nm²)", shrink=0.7)
+    handles: list[Patch | Line2D] = [
+        Patch(
+            color=_FILL[m.name],
+            label=f"{m.name}, ε = {m.permittivity:g}"
+            + (f", {m.charge_e_per_nm3:g} e/nm³" if m.charge_e_per_nm3 else ""),
+        )
+        for m in {m.name: m for m in layout.materials}.values()
+    ]
+    for excluded in np.unique(places[:, 2]) if radius_nm else ():
+        colour, name = (style.RED, "excluded") if excluded else (style.GREEN, "molecule")
+        handles.append(Line2D([], [], marker="o", mfc="none", ls="", color=colour, label=name))
+    page.legend(handles=handles, loc="outside lower center", ncols=5, frameon=False)
+    return page
+
+
+def mesh_plot(triangles: np.ndarray, material: np.ndarray, layout: Layout) -> Figure:
+    """A user's own mesh, from triangles (count, corners, 2) on the plane y = 0."""
+    page, (axes,) = style.figure(1, 1, 8, 6)
+    for tag, each in enumerate(layout.materials):
+        name = f"{each.name}, ε = {each.permittivity:g}".replace("$", r"\$")
+        colour = style.COLOURS[tag % len(style.COLOURS)]
+        cells = list(triangles[material == tag])
+        axes.add_collection(PolyCollection(cells, color=colour, alpha=0.4, lw=0.3, label=name))
+    axes.autoscale()
+    axes.set(xlabel="x (nm)", ylabel="z (nm)", aspect="equal")
+    page.legend(loc="outside right center", frameon=False)
+    return page
+
+
+def field_plot(arrays: Mapping[str, np.ndarray], layout: Layout | None) -> Figure:
+    """From `cross_section`'s triangles."""
+    x, z = arrays["x_nm"], arrays["z_nm"]
+    salts = [name for name in arrays if name.startswith("concentration")]
+    names = ["potential_mV", *salts[:4], "velocity_z_m_per_s"]
+    page, panels = style.figure(1 + (len(names) > 4), min(len(names), 4), 3.5, 4.4)
+    sides = (-1, 1) if x.min() >= 0 else (1,)
+    for axes, name in zip(panels, names, strict=False):
+        values = arrays[name]
+        keep = np.isfinite(values).all(axis=1)
+        low, high = values[keep].min(), values[keep].max()
+        scale: Normalize = Normalize(low, high)
+        colours, title = "viridis", "potential (mV)"
+        if name in salts:
+            scale = LogNorm(low, high) if high > 20 * low > 0 else scale
+            colours, title = "magma", f"{name.split('_', 1)[1].removesuffix('_mM')} (mM)"
+        elif name.startswith("velocity"):
+            scale, colours = CenteredNorm(0, max(-low, high, 1e-6)), "RdBu_r"
+            title = "axial water velocity (m/s)"
+        corners = np.arange(3 * keep.sum()).reshape(-1, 3)
+        for side in sides:
+            grid = Triangulation(side * x[keep].ravel(), z[keep].ravel(), corners)
+            image = axes.tripcolor(
+                grid, values[keep].ravel(), shading="gouraud", norm=scale, cmap=colours
+            )
+        page.colorbar(image, ax=axes, location="top", label=title, shrink=0.85)
+        axes.set(xlabel="x (nm)", ylabel="z (nm)", aspect="equal")
+        if layout is not None:
+            if name != "potential_mV":
+                draw_solids(axes, layout)
+            for line in shapely.get_parts(layout.walls):
+                r, height = np.array(line.coords).T
+                axes.plot(r, height, "k", -r, height, "k", linewidth=0.5, zorder=3)
+            zoom_on_pore(axes, layout)
+    for spare in panels[len(names) :]:
+        spare.set_visible(False)
+    return page

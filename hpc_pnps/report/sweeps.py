@@ -1,0 +1,122 @@
+"""Plots of a sweep: force profiles, I-V curves, and any other axis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hpc_pnps.case.keys import POSITION_AXES
+from hpc_pnps.case.pores import empty_pore
+from hpc_pnps.case.schema import Case
+from hpc_pnps.report import style
+from hpc_pnps.report.iv import BIAS
+from hpc_pnps.report.series import curves, error_bars
+from hpc_pnps.store.results import Table
+
+MOST_CURVES = 7
+_PARTS = ("electric", "drag", "dielectric")
+
+
+def save_sweep_plots(run: Path, case: Case, swept: Sequence[str], table: Table) -> list[Path]:
+    return [
+        style.save(page, run / f"{name}.png")
+        for name, page in sweep_plots(case, swept, table).items()
+    ]
+
+
+def sweep_plots(case: Case, swept: Sequence[str], table: Table) -> dict[str, Figure]:
+    varied = [key for key in swept if np.ptp(table[key]) > 0]
+    if not varied or not (table["status"] == "ok").any():
+        return {}
+    plots, moved = {}, [axis for axis in reversed(POSITION_AXES) if axis in varied]
+    if BIAS in varied:
+        plots["iv-curve"] = _iv_curves(case, varied, table)
+    if moved:
+        plots["force-profile"] = _profile(case, varied, table, moved[0])
+    if not plots:
+        plots["sweep"] = _profile(case, varied, table, varied[-1])
+    return plots
+
+
+def _longest(table: Table, swept: Sequence[str], along: str) -> list[tuple[str, np.ndarray]]:
+    return sorted(curves(table, swept, along), key=lambda curve: -len(curve[1]))
+
+
+def _draw(axes: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray | None, name: str) -> None:
+    few = len(x) <= 80
+    error = error if few else None
+    axes.errorbar(x, y, error, marker="o" if few else "", markersize=4, linewidth=1.3, label=name)
+
+
+def _profile(case: Case, swept: Sequence[str], table: Table, along: str) -> Figure:
+    found, x = _longest(table, swept, along), table[along]
+    force_error, current_error = error_bars(table)
+    panels = [("current_pA", "current (pA)", current_error)]
+    has_molecule = not np.isnan(table["F_z_pN"]).all()
+    if has_molecule:
+        place = np.nan_to_num(table["x_nm"] + 1j * table["y_nm"])
+        outward = ((table["F_x_pN"] + 1j * table["F_y_pN"]) * np.exp(-1j * np.angle(place))).real
+        table = {**table, "outward": outward}
+        panels.insert(0, ("F_z_pN", "total axial force (pN)", force_error))
+        if place.any():
+            panels.insert(1, ("outward", "force away from the axis (pN)", force_error))
+    count = len(panels) + has_molecule
+    page, axes = style.figure(2, 2, 5, 3.4) if count == 4 else style.figure(1, count, 4.6, 3.6)
+    for panel, (column, title, error) in zip(axes[has_molecule:], panels, strict=True):
+        for name, rows in found[:MOST_CURVES]:
+            _draw(panel, x[rows], table[column][rows], error[rows], name)
+        panel.set_ylabel(title)
+    if len(found) > 1:
+        axes[has_molecule].legend(fontsize=8, title=_cut_short(len(found)))
+    if has_molecule:
+        name, rows = found[0]
+        for part, colour in zip(_PARTS, (style.RED, style.SKY, style.PURPLE), strict=True):
+            axes[0].plot(x[rows], table[f"F_{part}_z_pN"][rows], ".-", color=colour, label=part)
+        axes[0].plot(x[rows], table["F_z_pN"][rows], ".-", color="black", label="total")
+        axes[0].set_ylabel("axial force (pN)")
+        axes[0].legend(fontsize=8, title=name or None, title_fontsize=8)
+    same_pore = case.mesh is None and not any(key.startswith("pore.len") for key in swept)
+    for panel in axes:
+        panel.set_xlabel(style.label(along))
+        style.zero_line(panel)
+        if along == "z_nm" and same_pore:
+            style.shade_pore(panel, empty_pore(case))
+        elif x.min() > 0 and x.max() > 50 * x.min():
+            panel.set_xscale("log")
+    return page
+
+
+def _iv_curves(case: Case, swept: Sequence[str], table: Table) -> Figure:
+    found, bias = _longest(table, swept, BIAS), table[BIAS]
+    panels = {
+        "current_pA": "current (pA)",
+        "transport_number": "share carried by cations",
+        "water_flow_nm3_per_ns": "water flow (nm³/ns)",
+    }
+    if not np.isnan(table["blockade"]).all():
+        panels["blockade"] = "blockade"
+    page, axes = style.figure(2, 2, 5, 3.4) if len(panels) == 4 else style.figure(1, 3)
+    if case.output.measured_iv:
+        axes[0].plot(*np.transpose(case.output.measured_iv), "x", color="0.3", label="measured")
+    for panel, (column, title) in zip(axes, panels.items(), strict=True):
+        error = error_bars(table)[1] if column == "current_pA" else None
+        for name, rows in found[:MOST_CURVES]:
+            rows = rows[~np.isnan(table[column][rows])]
+            bars = None if error is None else error[rows]
+            _draw(panel, bias[rows], table[column][rows], bars, name or "computed")
+        panel.set(xlabel="bias (mV)", ylabel=title)
+        style.zero_line(panel)
+    if "blockade" in panels:
+        rows = found[0][1]
+        empty = table["empty_pore_current_pA"][rows]
+        axes[0].plot(bias[rows], empty, "--", color="0.5", label="empty pore")
+    axes[0].legend(fontsize=8, title=_cut_short(len(found)))
+    return page
+
+
+def _cut_short(count: int) -> str | None:
+    return f"{MOST_CURVES} of {count} curves" if count > MOST_CURVES else None

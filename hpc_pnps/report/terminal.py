@@ -1,0 +1,127 @@
+"""What the commands print."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_pnps.case.keys import POSITION_AXES
+from hpc_pnps.case.layout import Segment
+from hpc_pnps.case.loading import Study
+from hpc_pnps.case.pores import empty_pore
+from hpc_pnps.case.schema import Case
+from hpc_pnps.case.tasks import Rows, case_of_row
+from hpc_pnps.report.iv import iv_summaries
+from hpc_pnps.store.results import Table
+
+MOST_ROWS_SHOWN = 60
+
+
+def aligned(columns: Mapping[str, Sequence[Any]]) -> str:
+    """A plain table, with numbers to five digits."""
+    cells = [[name, *map(shown, values)] for name, values in columns.items()]
+    widths = [max(map(len, column)) for column in cells]
+    rows = zip(*cells, strict=True)
+    return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
+
+
+def shown(value: Any) -> str:
+    if isinstance(value, float):
+        whole = value.is_integer() and abs(value) < 1e9
+        return "" if np.isnan(value) else f"{value:.0f}" if whole else f"{value:.5g}"
+    return str(value)
+
+
+def main_columns(swept: Sequence[str], table: Table) -> Table:
+    """The columns worth a glance, rounded."""
+    names = [*(a for a in POSITION_AXES if a in swept or a == "z_nm" or _used(table[a]))]
+    names += [key for key in swept if key not in names]
+    names += ["status", "current_pA", *(f"F_{p}_z_pN" for p in ("electric", "drag", "dielectric"))]
+    names += ["F_z_pN", *(f"F_{axis}_pN" for axis in "xy" if _used(table[f"{axis}_nm"]))]
+    if np.isnan(table["F_z_pN"]).all():
+        names += ["transport_number", "water_flow_nm3_per_ns"]
+    names += ["blockade", "error_estimate", "dimension", "seconds"]
+    columns = {n: table[n] for n in names if n == "status" or not np.isnan(table[n]).all()}
+    for name in columns:
+        digits = 4 if name.endswith(("_pN", "_pA")) else {"seconds": 1}.get(name)
+        if digits and np.nanmax(np.abs(columns[name])) > 1e-2:
+            columns[name] = columns[name].round(digits) + 0.0
+    if "error_estimate" in columns:
+        rounded = [float(f"{value:.2g}") for value in columns["error_estimate"]]
+        columns["error_estimate"] = np.array(rounded)
+    return columns
+
+
+def describe_run(case: Case, swept: Sequence[str], table: Table, files: Sequence[Path]) -> str:
+    status, count = table["status"], len(table["status"])
+    columns = main_columns(swept, table)
+    lines = [aligned({name: v[:MOST_ROWS_SHOWN].tolist() for name, v in columns.items()})]
+    if count > MOST_ROWS_SHOWN:
+        lines.append(f"... and {count - MOST_ROWS_SHOWN} more rows")
+    lines.append("")
+    for label, figures in iv_summaries(case, swept, table)[:10]:
+        listed = ", ".join(f"{name} = {shown(value)}" for name, value in figures.items())
+        lines.append(f"I-V curve{f' ({label})' if label else ''}: {listed}")
+    failed = np.flatnonzero(status == "failed")
+    lines += [f"row {row} failed: {table['message'][row]}" for row in failed[:10]]
+    counts = ", ".join(f"{n} {name}" for name, n in Counter(status).most_common())
+    retry = " Add --retry-failed to try the failed ones again." if len(failed) else ""
+    lines.append(f"{count} row{'s' * (count != 1)}: {counts}.{retry}")
+    if not case.solver.estimate_error:
+        lines.append("The error estimate is off, so nothing checked the accuracy.")
+    lines.append(f"Wrote {', '.join(map(str, files))}")
+    if saved := [key for key in dict.fromkeys(table["task"]) if case.output.fields and key]:
+        folder = files[0].parent / "fields"
+        first = next((key for key in saved if (folder / key).exists()), None)
+        lines += (
+            [f"Fields are in {folder}, by the column `task`: {folder / first}"] if first else []
+        )
+    return "\n".join(lines)
+
+
+def describe_case(study: Study, resolved: Mapping[str, Any], rows: Rows) -> str:
+    """Valid TOML: the case in full, with what follows from it in comments."""
+    lines, last = [], ""
+    for key, value in resolved.items():
+        table, _, name = key.partition(".")
+        if table != last:
+            lines += ["", f"[{table}]"]
+        lines.append(f"{name} = {_toml(dict(value) if key == 'solver.petsc' else value)}")
+        last = table
+    lines.append("")
+    for axis in study.axes:
+        span = f"from {axis.values.min():g} to {axis.values.max():g}"
+        lines.append(f"# Sweep over {', '.join(axis.keys)}: {len(axis.values)} values {span}")
+    case = case_of_row(study, rows, 0)
+    solution, first = case.electrolyte._solution(), " (first row)" * (len(rows.columns) > 3)
+    lines.append(f"# Debye length{first}: {solution.debye_length_nm:.4g} nm")
+    lines.append(f"# Bulk conductivity{first}: {solution.conductivity_S_per_m:.4g} S/m")
+    if case.mesh is None:
+        walls = [s for s in empty_pore(case).surfaces if isinstance(s.shape, Segment)]
+        charge = sum(s.charge_e_per_nm2 * s.shape.area_nm2 for s in walls if s.shape)
+        lines.append(f"# Charge on all walls{first}: {charge:.5g} e")
+    empty = len(set(rows.empty_keys) - {""})
+    more = "; the map adds more as it goes" if study.map else ""
+    more += f"; and {empty} for the empty pore" if empty else ""
+    lines.append(
+        f"# Tasks: {len(rows.distinct()) - empty} to solve, for {len(rows.keys)} rows, of which "
+        f"{rows.keys.count('')} excluded{more}"
+    )
+    return "\n".join(lines[1:])
+
+
+def _used(values: np.ndarray) -> bool:
+    return bool(np.nan_to_num(values).any())
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{json.dumps(k)} = {_toml(v)}" for k, v in value.items()) + " }"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,1 @@
+"""One task on one communicator. Private: see docs/python.md."""

@@ -1,0 +1,65 @@
+"""Solve a problem on one mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from dolfinx import fem
+
+from hpc_pnps._timing import phase
+from hpc_pnps.adaptivity.estimate import Estimate, estimate_error
+from hpc_pnps.geometry.domain import Domain
+from hpc_pnps.physics.equations import Equations, Fields
+from hpc_pnps.physics.observables import Observables, measure
+from hpc_pnps.physics.spaces import Meshes
+from hpc_pnps.simulation.problem import Problem
+from hpc_pnps.solvers import auxiliary
+from hpc_pnps.solvers.mobility import Mobility, mobility
+from hpc_pnps.solvers.nonlinear import Iteration, Progress
+from hpc_pnps.solvers.systems import Systems
+from hpc_pnps.solvers.workspace import Workspace
+
+
+class Level:
+    """A problem on one mesh."""
+
+    def __init__(self, problem: Problem, domain: Domain, guess: Fields | None = None) -> None:
+        self.problem, self.domain = problem, domain
+        with phase("set-up"):
+            meshes = Meshes(domain, problem.elements.curved)
+        self.equations = Equations(meshes, problem.elements, problem.conditions)
+        if guess:
+            self.equations.load(guess)
+        self.stokes_iterations = 0
+        self.mobility: Mobility | None = None
+        self._shroud: fem.Function | None = None
+        self._permeability: fem.Function | None = None
+
+    def workspace(self) -> Workspace:
+        return Workspace(self.domain.comm, self.problem.direct, dict(self.problem.settings.petsc))
+
+    def solve(
+        self, progress: Progress | None = None, monitor: Callable[[], None] = lambda: None
+    ) -> Observables:
+        with self.workspace() as workspace:
+            systems = Systems(workspace, self.equations)
+            Iteration(systems, self.problem.settings, progress or Progress(), monitor).solve()
+            self.stokes_iterations = systems.stokes_iterations
+            if self.problem.mobility:
+                self.mobility = mobility(systems)
+            self._permeability = systems.permeability
+            self._shroud = auxiliary.shroud(workspace, self.equations)
+        with phase("outputs"):
+            return measure(self.equations, self._shroud)
+
+    def estimate(self, found: Observables, monitor: Callable[[], None] = lambda: None) -> Estimate:
+        shroud, permeability, meshes = self._shroud, self._permeability, self.equations.meshes
+        with phase("estimate"), self.workspace() as workspace:
+            if not meshes.curved:
+                meshes, shroud, permeability = Meshes(self.domain, curved=True), None, None
+            richer = Equations(meshes, self.problem.elements.richer(), self.problem.conditions)
+            richer.load(self.equations.export())
+            systems = Systems(workspace, richer, permeability)
+            shroud = shroud or auxiliary.shroud(workspace, richer)
+            settings = self.problem.settings
+            return estimate_error(systems, settings, found, self.mobility, shroud, monitor)

@@ -1,0 +1,52 @@
+"""A case as the solver sees it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Self
+
+from hpc_pnps.case.layout import Layout
+from hpc_pnps.case.pores import layout_of
+from hpc_pnps.case.schema import Case, Solver
+from hpc_pnps.case.tasks import dimension_of
+from hpc_pnps.physics.conditions import Conditions
+from hpc_pnps.physics.symbols import Elements
+
+
+@dataclass(frozen=True)
+class Problem:
+    layout: Layout
+    conditions: Conditions
+    settings: Solver
+    dimension: int
+    mobility: bool = False
+
+    @classmethod
+    def of(cls, case: Case, layout: Layout | None = None, dimension: int = 0) -> Self:
+        """`layout` is that of the case's own mesh, if it has one."""
+        conditions = Conditions(case.electrolyte._solution(), case.drive.bias_mV)
+        layout, dimension = layout or layout_of(case), dimension or dimension_of(case)
+        choice = case.molecule.mobility if case.molecule and layout.molecule else False
+        mobility = dimension == 2 if choice == "auto" else bool(choice)
+        return cls(layout, conditions, case.solver, dimension, mobility)
+
+    @property
+    def elements(self) -> Elements:
+        return elements_for(self.settings, self.dimension)
+
+    @property
+    def direct(self) -> bool:
+        choice = self.settings.linear_solver
+        return choice == "direct" or (choice == "auto" and self.dimension == 2)
+
+
+def elements_for(settings: Solver, dimension: int) -> Elements:
+    default = settings.discretisation == "default"
+    return Elements(
+        dimension,
+        order=settings.order if default else 1,
+        logarithmic=default or settings.equations != "pnps",
+        stabilised=settings.discretisation == "paper-stabilised",
+        curved=default,
+        linearised=settings.equations == "linear-poisson-boltzmann",
+    )

@@ -1,0 +1,57 @@
+"""A task's outcome as one row of results."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hpc_pnps.case.schema import Case
+from hpc_pnps.physics.observables import free_energy_kT
+from hpc_pnps.simulation.adaptive import Outcome, State
+
+Record = dict[str, Any]
+
+_NO_CURRENT_PA = 1e-6  # a transport number of less than this would be noise
+
+
+def record_of(case: Case, outcome: Outcome, state: State) -> Record:
+    """Vectors are given with the molecule at y = 0, x ≥ 0. What does not apply is left out."""
+    level, found, estimate = outcome.level, outcome.found, outcome.estimate
+    equations = level.equations
+    record: Record = {
+        "status": "failed" if outcome.shortfall else "ok",
+        "message": outcome.shortfall,
+        "current_pA": found.current_pA,
+        "water_flow_nm3_per_ns": found.water_flow_nm3_per_ns,
+        "flux_imbalance": found.imbalance_pA / found.current_scale_pA,
+        "dimension": level.domain.dimension,
+        "cells": level.domain.total_cells,
+        "unknowns": equations.unknowns,
+        "refinements": state.refinements,
+        "nonlinear_iterations": state.iterations,
+        "stokes_iterations": state.stokes_iterations,
+    }
+    ions = equations.conditions.solution.ions
+    for ion, current in zip(ions, found.ion_currents_pA.tolist(), strict=True):
+        record[f"current_{ion.name}_pA"] = current
+    if abs(found.current_pA) > _NO_CURRENT_PA and not equations.conditions.is_equilibrium:
+        cations = found.ion_currents_pA[[ion.valence > 0 for ion in ions]].sum()
+        record["transport_number"] = float(cations / found.current_pA)
+    if equations.conditions.is_equilibrium:
+        record["free_energy_kT"] = free_energy_kT(equations)
+    if level.domain.layout.has_molecule:
+        parts = 3 if case.molecule is None or case.molecule.dielectric_force else 2
+        forces = np.vstack([found.forces_pN, found.forces_pN[:parts].sum(axis=0)]) + 0.0
+        for part, force in zip(("F_electric", "F_drag", "F_dielectric", "F"), forces, strict=True):
+            record |= {f"{part}_{axis}_pN": float(f) for axis, f in zip("xyz", force, strict=True)}
+    if level.mobility is not None:
+        entries = {"zz": (2, 2), "rr": (0, 0), "rz": (0, 2), "tt": (1, 1)}
+        for name, index in entries.items():
+            if np.isfinite(value := float(level.mobility.tensor[index])):
+                record[f"mobility_{name}"] = value
+    if estimate is not None:
+        record["error_estimate"] = estimate.error
+        if level.mobility is not None:
+            record["mobility_error_estimate"] = estimate.mobility
+    return record

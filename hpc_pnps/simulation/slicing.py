@@ -1,0 +1,33 @@
+"""The fields on the plane y = 0 as plain triangles, which can be drawn without DOLFINx."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpc_pnps.geometry.cells import cut_at_y0, degree_with, in_space, lagrange, shape_functions
+from hpc_pnps.physics.equations import Equations
+from hpc_pnps.simulation.fields import physical_fields
+
+_QUARTERS = np.array([[0, 5, 4], [1, 3, 5], [2, 4, 3], [3, 4, 5]])  # of a quadratic triangle
+
+
+def cross_section(equations: Equations) -> dict[str, np.ndarray]:
+    """Arrays of (triangles, corners), on rank 0. Fields of the water are NaN in solids."""
+    domain, meshes = equations.domain, equations.meshes
+    dimension, nodes = domain.dimension, domain.nodes
+    cells, corners = cut_at_y0(nodes[: domain.own_cells])
+    points = shape_functions(2, 1, np.asarray(lagrange(2, 2).points)) @ corners[..., 1:]
+
+    def on_triangles(values: np.ndarray) -> np.ndarray:
+        weights = shape_functions(dimension, degree_with(dimension, values.shape[1]), points)
+        return np.asarray((weights @ values[cells])[:, _QUARTERS].reshape(-1, 3, values.shape[2]))
+
+    position = in_space(on_triangles(nodes).reshape(-1, dimension)).reshape(-1, 3, 3)
+    arrays = {"x_nm": position[..., 0], "z_nm": position[..., 2]}
+    for name, function in physical_fields(equations).items():
+        values = on_triangles(meshes.cellwise(function))[..., -1]
+        if function.function_space.mesh is meshes.water:
+            values[~np.repeat(domain.is_water[cells], 4)] = np.nan
+        arrays[name.replace("velocity", "velocity_z")] = values
+    pieces = domain.comm.gather({name: a.astype(np.float32) for name, a in arrays.items()})
+    return {name: np.vstack([piece[name] for piece in pieces]) for name in arrays} if pieces else {}

@@ -1,0 +1,76 @@
+"""A task in mid-solve as a mesh, functions on it and plain data: what a checkpoint stores."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import dolfinx
+import numpy as np
+from dolfinx import fem
+
+from hpc_pnps.geometry.domain import Domain, element
+from hpc_pnps.physics.spaces import degree_of
+from hpc_pnps.simulation.adaptive import State
+from hpc_pnps.simulation.level import Level
+from hpc_pnps.simulation.problem import Problem
+from hpc_pnps.solvers.nonlinear import Progress
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    mesh: dolfinx.mesh.Mesh
+    functions: dict[str, fem.Function]  # all on that mesh, and all Lagrange or piecewise constant
+    state: dict[str, Any]
+
+
+def take(level: Level, state: State) -> Snapshot:
+    domain, equations = level.domain, level.equations
+    functions = {}
+    tags = {"material": domain.material}
+    tags |= {f"surface{facet}": tag for facet, tag in enumerate(domain.surface.T)}
+    constants = fem.functionspace(domain.mesh, element(domain.dimension, 0))
+    for name, values in tags.items():
+        functions[name] = fem.Function(constants, name=name)
+        functions[name].x.array[constants.dofmap.list[:, 0]] = values
+    for name, field in equations.fields.items():
+        cells = equations.meshes.cells_of(field.function_space)
+        functions[name] = _on_whole_mesh(domain, field, equations.meshes.cellwise(field), cells)
+    return Snapshot(domain.mesh, functions, {**asdict(state), "half": domain.half})
+
+
+def resume(problem: Problem, snapshot: Snapshot) -> tuple[Level, State]:
+    def cellwise(name: str) -> np.ndarray:
+        function = snapshot.functions[name]
+        dofmap = function.function_space.dofmap
+        return np.asarray(function.x.array.reshape(-1, dofmap.bs)[dofmap.list])
+
+    names = ["material", *(f"surface{facet}" for facet in range(problem.dimension + 1))]
+    tags = np.hstack([cellwise(name)[..., 0] for name in names]).round().astype(np.int32)
+    domain = Domain(snapshot.mesh, problem.layout, tags[:, 0], tags[:, 1:], snapshot.state["half"])
+    level = Level(problem, domain)
+    for name, field in level.equations.fields.items():
+        level.equations.meshes.assign(field, cellwise(name))
+    state = state_in(snapshot)
+    level.equations.set_drive(state.progress.drive)
+    return level, state
+
+
+def state_in(snapshot: Snapshot) -> State:
+    saved = {name: value for name, value in snapshot.state.items() if name != "half"}
+    return State(**{**saved, "progress": Progress(**saved["progress"])})
+
+
+def _on_whole_mesh(
+    domain: Domain, field: fem.Function, values: np.ndarray, cells: np.ndarray | slice
+) -> fem.Function:
+    """Zero inside solids, for a field of the water. A node's owner may have no water cell."""
+    shape = element(domain.dimension, degree_of(field.function_space), values.shape[2] > 1)
+    space = fem.functionspace(domain.mesh, shape)
+    function, count = fem.Function(space, name=field.name), fem.Function(space)
+    for target, given in ((function, values[cells]), (count, 1.0)):
+        target.x.array.reshape(-1, values.shape[2])[space.dofmap.list[cells]] = given
+        target.x.scatter_reverse(dolfinx.la.InsertMode.add)
+        target.x.scatter_forward()
+    function.x.array[:] /= np.maximum(count.x.array, 1)
+    return function

@@ -1,0 +1,150 @@
+"""One case on one communicator, from its first mesh or its checkpoint to its result."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+from hpc_pnps._collective import on_root
+from hpc_pnps.case.schema import Case, Solver
+from hpc_pnps.errors import AccuracyError, SolveError
+from hpc_pnps.geometry.cells import Cells
+from hpc_pnps.geometry.domain import Domain
+from hpc_pnps.geometry.meshing import mesh_layout, too_many_cells
+from hpc_pnps.geometry.sizes import Grading
+from hpc_pnps.geometry.user_mesh import named_layout, read_mesh
+from hpc_pnps.physics.equations import Fields
+from hpc_pnps.simulation import snapshot
+from hpc_pnps.simulation.adaptive import State, solve_to_accuracy
+from hpc_pnps.simulation.level import Level
+from hpc_pnps.simulation.problem import Problem
+from hpc_pnps.simulation.record import Record, record_of
+from hpc_pnps.solvers.nonlinear import Progress
+
+
+class Supervisor:
+    """Watches over a task. This one lets it run."""
+
+    def checkpoint(self) -> snapshot.Snapshot | None:
+        """The state to go on from, if there is one."""
+        return None
+
+    def pause(self, level: Level, state: State, stage: str) -> None:
+        """Called on every rank wherever the task can be saved. May raise `Stopped`."""
+
+
+@dataclass(frozen=True)
+class Solved:
+    record: Record
+    level: Level
+    state: State
+
+
+@dataclass(frozen=True)
+class _Neighbour:
+    case: Case
+    domain: Domain
+    fields: Fields
+
+
+class Simulator:
+    """Solves one case after another. A case that differs from the last in its bias alone starts
+    from that one's first mesh and solution."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._neighbour: _Neighbour | None = None
+
+    def solve(self, case: Case, supervisor: Supervisor | None = None) -> Solved:
+        """Tries again with safer settings before it raises `SolveError`."""
+        supervisor, start = supervisor or Supervisor(), time.perf_counter()
+        try:
+            return self._attempt(case, supervisor, start, safer=False)
+        except AccuracyError:
+            raise
+        except SolveError as error:
+            reason = str(error)
+        self._neighbour = None
+        try:
+            solved = self._attempt(case, supervisor, start, safer=True)
+        except SolveError as error:
+            raise SolveError(f"{reason}; and with safer settings: {error}") from None
+        solved.record["message"] = solved.record["message"] or f"needed safer settings: {reason}"
+        return solved
+
+    def _attempt(self, case: Case, supervisor: Supervisor, start: float, safer: bool) -> Solved:
+        problem, cells = problem_of(case, self._comm)
+        if safer:
+            problem = replace(problem, settings=_safer(problem.settings))
+        neighbour, self._neighbour = self._neighbour, None
+        if not safer and (saved := supervisor.checkpoint()):
+            level, state = snapshot.resume(problem, saved)
+        elif neighbour and _is_near(neighbour.case, case):
+            level = Level(problem, neighbour.domain, neighbour.fields)
+            state = State(Progress(started=True))
+        else:
+            level, state = Level(problem, first_mesh(self._comm, problem, cells, safer)), State()
+        del neighbour, cells
+        earlier = state.seconds
+
+        def pause(level: Level, stage: str) -> None:
+            state.seconds = earlier + time.perf_counter() - start
+            if stage == "solve" and state.refinements == 0 and not safer:
+                self._neighbour = _Neighbour(case, level.domain, level.equations.export())
+            supervisor.pause(level, state, stage)
+
+        outcome = solve_to_accuracy(level, state, pause)
+        record = record_of(case, outcome, state)
+        record["seconds"] = earlier + time.perf_counter() - start
+        return Solved(record, outcome.level, state)
+
+
+def problem_of(case: Case, comm: MPI.Comm) -> tuple[Problem, Cells | None]:
+    """Also this rank's cells of the case's own mesh, if it has one."""
+    if case.mesh is None:
+        return Problem.of(case), None
+    cells, layout = on_root(comm, lambda: read_mesh(case)) or (None, None)
+    problem = Problem.of(case, comm.bcast(layout))
+    return problem, cells or Cells.none(problem.dimension)
+
+
+def stored_problem(case: Case, dimension: int, membrane_z_nm: tuple[float, float]) -> Problem:
+    """For saved fields, which must open without the case's own mesh file."""
+    layout = replace(named_layout(case), membrane_z_nm=membrane_z_nm) if case.mesh else None
+    return Problem.of(case, layout, dimension)
+
+
+def first_mesh(
+    comm: MPI.Comm, problem: Problem, cells: Cells | None = None, finer: bool = False
+) -> Domain:
+    settings, layout, dimension = problem.settings, problem.layout, problem.dimension
+    cap = settings.max_cells * comm.size
+    if cells is not None:
+        domain = Domain.distribute(comm, cells, layout, half=False)
+    else:
+        grading = Grading.for_accuracy(settings.accuracy, dimension)
+        if settings.refinement != "estimate":
+            grading = Grading.for_accuracy(1.0, dimension)  # coarse, as in the paper
+        if finer:
+            grading = replace(grading.coarsened(0.85), layer=0.6 * grading.layer)
+        solution = problem.conditions.solution
+        domain = mesh_layout(comm, layout, solution, grading, dimension, settings.half_domain, cap)
+    if domain.total_cells > cap:
+        raise AccuracyError(too_many_cells(domain.total_cells, cap))
+    return domain
+
+
+def _safer(settings: Solver) -> Solver:
+    """The most robust choices. The limits and the discretisation stay as they were asked for."""
+    choices = {"scheme": "hybrid", "start": "poisson-boltzmann", "petsc": (), "voltage_step_mV": 0}
+    choices |= {"damping": True, "continuation": True, "acceleration": False}
+    return settings.model_copy(update=choices)
+
+
+def _is_near(solved: Case, case: Case) -> bool:
+    """Whether a solved case is a better start than equilibrium is."""
+    same = solved.model_copy(update={"drive": case.drive}) == case
+    closer = abs(case.drive.bias_mV - solved.drive.bias_mV) < abs(case.drive.bias_mV)
+    return same and closer and case.solver.refinement == "estimate"

@@ -1,0 +1,1 @@
+"""The nonlinear schemes and their PETSc preconditioners. Private: see docs/python.md."""

@@ -1,0 +1,70 @@
+"""Scalar elliptic problems on the side: for the forces, the preconditioner and the surrogate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import dolfinx.fem.petsc
+import numpy as np
+from dolfinx import fem
+
+from hpc_pnps._timing import phase
+from hpc_pnps.case.layout import Boundary
+from hpc_pnps.physics.equations import Equations
+from hpc_pnps.physics.spaces import OPEN, SOLID, Meshes, owned
+from hpc_pnps.solvers import presets
+from hpc_pnps.solvers.blocks import constrain
+from hpc_pnps.solvers.krylov import LinearSolver
+from hpc_pnps.solvers.multigrid import Multigrid
+from hpc_pnps.solvers.workspace import Workspace
+
+
+def permeability(workspace: Workspace, equations: Equations) -> fem.Function:
+    """k, in nm², with -Δk = 1 in the water and k = 0 on solids."""
+    meshes, values = equations.meshes, fem.Function(equations.space("speed"))
+    fixed = meshes.nodes_on(values.function_space, *SOLID)
+    source = equations.assemble(equations.bind("unit_source")).array
+    solve_elliptic(workspace, meshes, [equations.bind("laplacian")], fixed, source, values, 1e-5)
+    return values
+
+
+def shroud(workspace: Workspace, equations: Equations) -> fem.Function | None:
+    """The harmonic function that is 1 on the molecule and 0 on walls and open boundaries."""
+    if not equations.domain.layout.has_molecule:
+        return None
+    meshes, values = equations.meshes, fem.Function(equations.space("speed"))
+    values.x.array[meshes.nodes_on(values.function_space, Boundary.MOLECULE)] = 1.0
+    fixed, source = meshes.nodes_on(values.function_space, *SOLID, *OPEN), 0 * values.x.array
+    solve_elliptic(workspace, meshes, [equations.bind("laplacian")], fixed, source, values, 1e-6)
+    return values
+
+
+def solve_elliptic(
+    parent: Workspace,
+    meshes: Meshes,
+    operator: Sequence[fem.Form],
+    fixed: np.ndarray,
+    source: np.ndarray,
+    values: fem.Function,
+    rtol: float,
+) -> None:
+    """Fill the free entries of `values`, for the sum of some bilinear forms."""
+    with phase("set-up"), parent.nested() as workspace:
+        matrix, own = workspace.own(dolfinx.fem.petsc.create_matrix(operator[0])), owned(values)
+        for form in operator:
+            dolfinx.fem.petsc.assemble_matrix(matrix, form)
+        matrix.assemble()
+        x, b = (workspace.own(vector) for vector in matrix.createVecs())
+        x.array[:] = own
+        matrix.mult(x, b)
+        b.array[:] = source[: len(own)] - b.array
+        b.array[fixed[fixed < len(own)]] = 0.0
+        constrain(matrix, fixed)
+        cycle = Multigrid(workspace, meshes, values.function_space, fixed)
+        options = presets.KRYLOV | cycle.options
+        solver = LinearSolver(workspace, "laplace_", options, lambda pc: cycle.attach(pc, matrix))
+        solver.set_matrix(matrix)
+        solver.solve(b, x, rtol)
+        x.array[fixed[fixed < len(own)]] = 0.0
+        own += x.array_r
+    values.x.scatter_forward()

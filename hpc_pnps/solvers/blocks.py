@@ -1,0 +1,175 @@
+"""The linearised equations of some of the fields, as a PETSc system."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+
+import dolfinx.fem.petsc
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from hpc_pnps._collective import largest
+from hpc_pnps._timing import phase
+from hpc_pnps.errors import SolveError
+from hpc_pnps.physics.equations import FLOW, Equations
+from hpc_pnps.physics.spaces import owned_size
+from hpc_pnps.solvers.krylov import LinearSolver
+from hpc_pnps.solvers.workspace import Workspace
+
+Update = dict[str, np.ndarray]  # for each field, an array like its own, ghosts included
+
+
+def assemble_into(
+    matrix: PETSc.Mat,
+    forms: Sequence[fem.Form],
+    fixed_rows: np.ndarray,
+    fixed_columns: np.ndarray | None = None,
+) -> None:
+    """Sum forms into a matrix, and `constrain` it."""
+    with phase("assembly"):
+        matrix.zeroEntries()
+        for form in forms:
+            dolfinx.fem.petsc.assemble_matrix(matrix, form)
+        matrix.assemble()
+        constrain(matrix, fixed_rows, fixed_columns)
+
+
+def constrain(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray | None = None) -> None:
+    """Clear fixed rows and columns. A diagonal block, given no `columns`, gets ones there."""
+    masks = matrix.createVecLeft(), matrix.createVecRight()
+    for mask, fixed in zip(masks, (rows, rows if columns is None else columns), strict=True):
+        mask.set(1.0)
+        mask.array[fixed[fixed < mask.getLocalSize()]] = 0.0
+    matrix.diagonalScale(*masks)
+    if columns is None:
+        masks[0].array[:] = 1 - masks[0].array
+        matrix.setDiagonal(masks[0], PETSc.InsertMode.ADD_VALUES)
+    for mask in masks:
+        mask.destroy()
+
+
+class Jacobian:
+    """The blocks of the Jacobian, made when first needed and shared between systems."""
+
+    def __init__(self, workspace: Workspace, equations: Equations) -> None:
+        self._workspace, self._equations = workspace, equations
+        self._matrices: dict[tuple[str, str], PETSc.Mat] = {}
+
+    def block(self, row: str, column: str, boltzmann: bool, renew: bool) -> PETSc.Mat | None:
+        forms, fixed = self._equations.jacobian(row, column, boltzmann), self._equations.fixed
+        if not forms:
+            return None
+        is_new = (row, column) not in self._matrices
+        if is_new:
+            with phase("assembly"):
+                # The first term of a block covers the cells of the others.
+                matrix = dolfinx.fem.petsc.create_matrix(forms[0])
+            self._matrices[row, column] = self._workspace.own(matrix)
+        matrix = self._matrices[row, column]
+        is_constant = row in FLOW and column in FLOW
+        if is_new or (renew and not is_constant):
+            assemble_into(matrix, forms, fixed[row], None if row == column else fixed[column])
+        return matrix
+
+
+class BlockSystem:
+    """Newton's equation for some fields, with the others held."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        equations: Equations,
+        jacobian: Jacobian,
+        names: Sequence[str],
+        solver: LinearSolver,
+        boltzmann: bool = False,
+    ) -> None:
+        self.names, self.solver = tuple(names), solver
+        self.blocks: dict[tuple[str, str], PETSc.Mat | None] = {}
+        self.matrix: PETSc.Mat | None = None
+        self._workspace, self._equations, self._jacobian = workspace, equations, jacobian
+        self._boltzmann = boltzmann
+        self._merged: PETSc.Mat | None = None
+        sizes = [owned_size(equations.fields[name].function_space) for name in names]
+        ends = np.cumsum(sizes)
+        self.parts = {
+            n: slice(end - size, end) for n, size, end in zip(names, sizes, ends, strict=True)
+        }
+        self.b, self.x = (
+            workspace.own(PETSc.Vec().createMPI((ends[-1], None), comm=workspace.comm))
+            for _ in range(2)
+        )
+
+    def linearise(self, assemble: bool = True) -> None:
+        """Assemble the Jacobian at the present fields, or take the blocks as they stand."""
+        names, own = self.names, self._workspace.own
+        for row, column in product(names, names):
+            self.blocks[row, column] = self._jacobian.block(row, column, self._boltzmann, assemble)
+        if len(names) == 1:
+            self.matrix = self.blocks[names[0], names[0]]
+        elif self.matrix is None:
+            rows = [[self.blocks[row, column] for column in names] for row in names]
+            self.matrix = own(PETSc.Mat().createNest(rows, comm=self._workspace.comm))
+        else:
+            self.matrix.assemble()
+        assert self.matrix is not None
+        if self._workspace.direct and len(names) > 1:
+            with phase("set-up"):
+                merged = self.matrix.convert("aij", PETSc.Mat())
+                if self._merged is None:
+                    self._merged = own(merged)
+                else:  # the same matrix again keeps the symbolic factorisation
+                    merged.copy(self._merged, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                    merged.destroy()
+        self.solver.set_matrix(self._merged or self.matrix)
+
+    def step(self, rtol: float, atol: float = 0.0) -> Update:
+        """Solve for the update that also takes the fields to their boundary values."""
+        equations = self._equations
+        if self.matrix is None:
+            self.linearise()
+        jumps = {name: self._jump(name) for name in self.names}
+        jumping = [name for name, jump in jumps.items() if largest(equations.comm, jump) > 0]
+        for row, part in self.parts.items():
+            residual = equations.residual(row).array[: part.stop - part.start]
+            for column in jumping:
+                residual += self._lift(row, column, jumps[column])[: len(residual)]
+            fixed = equations.fixed[row]
+            residual[fixed[fixed < len(residual)]] = 0.0
+            self.b.array[part] = -residual
+        if not np.isfinite(self.b.norm()):
+            raise SolveError("the iteration diverged")
+        self.solver.solve(self.b, self.x, rtol, atol)
+
+        update = {}
+        for name, part in self.parts.items():
+            change = fem.Function(equations.fields[name].function_space).x
+            change.array[: part.stop - part.start] = self.x.array_r[part]
+            change.scatter_forward()
+            change.array[equations.fixed[name]] = jumps[name][equations.fixed[name]]
+            update[name] = change.array.copy()
+        return update
+
+    def _jump(self, name: str) -> np.ndarray:
+        """From the present values to the prescribed ones."""
+        equations, fixed = self._equations, self._equations.fixed[name]
+        jump = np.zeros_like(equations.fields[name].x.array)
+        if name in equations.contact_values:
+            target = equations.contact_values[name].x.array
+            jump[fixed] = target[fixed] - equations.fields[name].x.array[fixed]
+        return np.where(np.abs(jump) > 1e-13, jump, 0.0)
+
+    def _lift(self, row: str, column: str, jump: np.ndarray) -> np.ndarray:
+        """The Jacobian block times a jump in the boundary values."""
+        equations = self._equations
+        values = fem.Function(equations.fields[column].function_space)
+        values.x.array[:] = jump
+        condition = fem.dirichletbc(values, equations.fixed[column])
+        lifted = fem.Function(equations.fields[row].function_space).x
+        with phase("assembly"):
+            for form in equations.jacobian(row, column, self._boltzmann):
+                fem.apply_lifting(lifted.array, [form], [[condition]], alpha=-1.0)
+        lifted.scatter_reverse(dolfinx.la.InsertMode.add)
+        return lifted.array.copy()

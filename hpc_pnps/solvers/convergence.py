@@ -1,0 +1,117 @@
+"""How large an update is, and Anderson acceleration of a sequence of them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpc_pnps._collective import largest, total
+from hpc_pnps.physics.equations import FLOW, POTENTIAL, VELOCITY, Equations
+from hpc_pnps.physics.norms import CellNorms
+from hpc_pnps.physics.spaces import owned_size
+
+State = dict[str, np.ndarray]
+
+_SLOWEST_FLOW_NM_PER_NS = 1e-4  # drags a molecule with far less than the 0.1 pN that counts
+_WEAKEST_DRIVE = 1e-4  # kT
+
+
+def snapshot(equations: Equations) -> State:
+    return {name: field.x.array.copy() for name, field in equations.fields.items()}
+
+
+def restore(equations: Equations, state: State) -> None:
+    for name, values in state.items():
+        equations.fields[name].x.array[:] = values
+
+
+def field_scales(equations: Equations) -> dict[str, float]:
+    """What a change in each field is compared with. The pressure follows from the velocity."""
+    comm, fields = equations.comm, equations.fields
+    size = largest(comm, np.concatenate([fields[name].x.array for name in equations.ions]))
+    if equations.elements.logarithmic:
+        size = float(np.clip(size, _WEAKEST_DRIVE, 1))
+    speed = max(largest(comm, fields[VELOCITY].x.array), _SLOWEST_FLOW_NM_PER_NS)
+    return {POTENTIAL: 1.0, VELOCITY: speed, **dict.fromkeys(equations.ions, size)}
+
+
+def largest_change(equations: Equations, before: State) -> float:
+    changes = [
+        (equations.fields[name].x.array - before[name]) / scale
+        for name, scale in field_scales(equations).items()
+    ]
+    return largest(equations.comm, np.concatenate(changes))
+
+
+def paper_change(equations: Equations, before: State, scheme: str) -> float:
+    """The mean of ‖δU‖ / ‖U‖ in L², over the groups of fields that the scheme solves together."""
+    after, norms = snapshot(equations), CellNorms(equations.domain)
+    new = _physical(equations)
+    restore(equations, before)
+    old = _physical(equations)
+    restore(equations, after)
+
+    def squared(values: np.ndarray) -> float:
+        return total(equations.comm, norms.value(values))
+
+    groups = {
+        "newton": [equations.pnp + FLOW],
+        "hybrid": [equations.pnp, FLOW],
+        "fixed-point": [*((name,) for name in equations.pnp), FLOW],
+    }[scheme]
+    ratios = [
+        sum(squared(new[name] - old[name]) for name in group)
+        / max(sum(squared(new[name]) for name in group), 1e-20)
+        for group in groups
+    ]
+    return float(np.mean(np.sqrt(ratios)))
+
+
+def _physical(equations: Equations) -> State:
+    """Cell-wise φ, c / c0, u and p."""
+    meshes = equations.meshes
+    fields = {name: meshes.cellwise(field) for name, field in equations.fields.items()}
+    for name in equations.ions:
+        relative = equations.fields[name].copy()
+        relative.x.array[:] = equations.concentration(name) / equations.top_concentration(name)
+        fields[name] = meshes.cellwise(relative)
+    return fields
+
+
+class Anderson:
+    """Replaces an iterate by the combination of the last few whose update is smallest."""
+
+    DEPTH = 6
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations = equations
+        self._history: list[tuple[State, np.ndarray]] = []
+        self._scales: dict[str, float] = {}
+
+    def restart(self) -> None:
+        self._history.clear()
+
+    def mix(self, before: State) -> None:
+        equations, after = self._equations, snapshot(self._equations)
+        if not self._history:
+            self._scales = field_scales(equations)
+        update = np.concatenate(
+            [
+                (after[name] - before[name])[: owned_size(equations.fields[name].function_space)]
+                / scale
+                for name, scale in self._scales.items()
+            ]
+        )
+        earlier = self._history[-self.DEPTH :]
+        self._history = [*earlier, (after, update)]
+        if not earlier:
+            return
+        differences = np.array([update - old for _, old in earlier])
+        local = differences @ np.vstack([differences, update]).T
+        # Rank 0's sum goes to all, so that every rank mixes with the very same weights.
+        products = equations.comm.bcast(equations.comm.reduce(local))
+        if not np.isfinite(products).all():
+            return
+        weights = np.linalg.lstsq(products[:, :-1], products[:, -1], rcond=1e-12)[0]
+        for weight, (state, _) in zip(weights, earlier, strict=True):
+            for name, field in equations.fields.items():
+                field.x.array[:] -= weight * (after[name] - state[name])

@@ -1,0 +1,75 @@
+"""A PETSc linear solver that reports failure."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+from hpc_pnps._timing import phase
+from hpc_pnps.errors import SolveError
+from hpc_pnps.solvers import presets
+from hpc_pnps.solvers.presets import Options
+from hpc_pnps.solvers.workspace import Workspace
+
+
+class LinearSolver:
+    """A KSP with an options prefix, which raises where it does not converge."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        prefix: str,
+        options: Options,
+        finish: Callable[[PETSc.PC], None] | None = None,
+    ) -> None:
+        self.ksp = workspace.own(PETSc.KSP().create(workspace.comm))
+        self.ksp.setOptionsPrefix(prefix)
+        self.most_iterations = 0
+        self._workspace, self._prefix, self._finish = workspace, prefix, finish
+        self._options = presets.under(prefix, options)
+        self._configured = self._ready = False
+
+    def set_matrix(self, matrix: PETSc.Mat) -> None:
+        self.ksp.setOperators(matrix)
+        self._ready = False
+
+    def set_up(self) -> None:
+        if self._ready:
+            return
+        with phase("set-up"), self._workspace.options(self._options), self._petsc_errors():
+            if not self._configured:
+                self.ksp.setFromOptions()
+                if self._finish:
+                    self._finish(self.ksp.getPC())
+            self.ksp.setUp()
+        self._configured = self._ready = True
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, atol: float = 0.0) -> None:
+        self.set_up()
+        with self._workspace.options(self._options), self._petsc_errors():
+            chosen = PETSc.Options().getReal(self._prefix + "ksp_rtol", rtol)
+            self.ksp.setTolerances(rtol=chosen, atol=max(atol, 1e-30))
+            self.ksp.solve(b, x)
+        self.most_iterations = max(self.most_iterations, self.ksp.getIterationNumber())
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            names = {
+                value: name
+                for name, value in vars(PETSc.KSP.ConvergedReason).items()
+                if name.startswith("DIVERGED")
+            }
+            raise SolveError(
+                f"the {self._prefix.rstrip('_')} solver stopped with {names.get(reason, reason)} "
+                f"after {self.ksp.getIterationNumber()} iterations"
+            )
+
+    @contextmanager
+    def _petsc_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except PETSc.Error as error:
+            if self._workspace.comm.size > 1:
+                raise  # perhaps on this rank alone
+            detail = " ".join(str(error).splitlines()[-3:])
+            raise SolveError(f"PETSc failed in {self._prefix.rstrip('_')}: {detail}") from error

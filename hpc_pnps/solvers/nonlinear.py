@@ -1,0 +1,161 @@
+"""Iterate a scheme to convergence, and fall back on continuation where it fails."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from hpc_pnps.case.schema import Solver
+from hpc_pnps.errors import SolveError
+from hpc_pnps.physics.equations import Equations
+from hpc_pnps.physics.observables import SMALLEST_CURRENT_PA, ion_currents
+from hpc_pnps.solvers import convergence
+from hpc_pnps.solvers.steps import Steps
+from hpc_pnps.solvers.systems import Systems
+
+_SMALLEST_DRIVE_STEP = 1e-3
+
+
+@dataclass
+class Progress:
+    """What, besides the fields, lets a solve go on in another process."""
+
+    started: bool = False  # the fields hold a guess
+    iterations: int = 0
+    continuing: bool = False  # the scheme has failed, and continuation has taken over
+    drive: float = 1.0  # the share of the bias that is applied
+    updates: list[float] = field(default_factory=list)  # one an iteration
+
+
+class Iteration:
+    """`monitor` is called after every iteration, and may raise to stop."""
+
+    def __init__(
+        self,
+        systems: Systems,
+        settings: Solver,
+        progress: Progress,
+        monitor: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._systems, self._equations = systems, systems.equations
+        self._settings, self._progress, self._monitor = settings, progress, monitor
+        self._steps = Steps(systems, settings)
+        self._tolerance = settings.tolerance or settings.accuracy / 100
+
+    def solve(self) -> None:
+        settings, progress = self._settings, self._progress
+        if settings.equations != "pnps":
+            self._equilibrium()
+            return
+        if not progress.started and settings.start == "poisson-boltzmann":
+            self._equilibrium()
+        if not progress.started and settings.voltage_step_mV:
+            progress.drive = 0.0
+        cold, progress.started = not progress.started, True
+        try:
+            if not progress.continuing:
+                self._iterate(settings.scheme, self._tolerance, settings.max_iterations, cold)
+                return
+        except SolveError:
+            if not settings.continuation:
+                raise
+            progress.continuing, progress.drive = True, 0.0
+        self._continuation()
+
+    def _equilibrium(self) -> None:
+        equations = self._equations
+        equations.reset()
+        equations.set_drive(0.0)
+        if equations.elements.logarithmic:
+            self._steps.poisson_boltzmann()
+            self._steps.forget_jacobian()
+            return
+        elements = equations.elements.at_equilibrium()
+        boltzmann = Equations(equations.meshes, elements, equations.conditions)
+        with self._systems.workspace.nested() as workspace:
+            Steps(Systems(workspace, boltzmann), self._settings).poisson_boltzmann()
+        equations.load(boltzmann.export())
+
+    def _iterate(self, scheme: str, tolerance: float, limit: int, cold: bool = False) -> None:
+        equations, settings, progress = self._equations, self._settings, self._progress
+        steps, anderson = self._steps, convergence.Anderson(equations)
+        step = getattr(steps, scheme.replace("-", "_"))
+        accelerate = settings.acceleration and scheme != "newton"
+        last = best = math.inf
+        idle = 0
+        for count in range(limit):
+            ramping = self._raise_voltage()
+            equations.set_drive(progress.drive)
+            with_flow = not ramping and not (cold and scheme == "fixed-point" and count < 2)
+            before = convergence.snapshot(equations)
+            step(with_flow)
+            change = convergence.largest_change(equations, before)
+            if not change < 1e8:
+                raise SolveError(f"the {scheme} scheme diverged")
+            if settings.stopping == "paper":
+                error = change = convergence.paper_change(equations, before, scheme)
+            else:  # in slow convergence, much more than the last update is still to come
+                error = change * max(1.0, min(change / max(last - change, 1e-300), 20))
+            progress.iterations += 1
+            progress.updates.append(change)
+            whole_step = with_flow and not steps.damped
+            if whole_step and error < tolerance and self._is_balanced(tolerance):
+                return
+            stalled = abs(change - last) < 0.02 * change
+            if not whole_step or steps.relinearised or change > 1 or stalled:
+                anderson.restart()
+            if accelerate and whole_step and change < 1:
+                anderson.mix(before)
+            idle = 0 if change < best or ramping else idle + 1
+            best, last = min(best, change), change
+            if settings.continuation and idle > 15:
+                break
+            self._monitor()
+        raise SolveError(
+            f"the {scheme} scheme did not converge in {count + 1} iterations: the last update "
+            f"was {last:.1e}, against a tolerance of {tolerance:.1e}"
+        )
+
+    def _raise_voltage(self) -> bool:
+        """The paper's voltage schedule. True until the whole bias is applied."""
+        progress, bias = self._progress, abs(self._equations.conditions.bias_mV)
+        if progress.continuing or progress.drive == 1:
+            return False
+        progress.drive = min(1.0, progress.drive + self._settings.voltage_step_mV / (bias or 1e-9))
+        return progress.drive < 1
+
+    def _is_balanced(self, tolerance: float) -> bool:
+        """Whether each ion's inflow equals its outflow, well within the accuracy."""
+        if self._progress.drive < 1:
+            return True
+        currents, imbalance = ion_currents(self._equations)
+        scale = max(abs(currents.sum()), SMALLEST_CURRENT_PA)
+        return imbalance <= max(self._settings.accuracy / 20, tolerance) * scale
+
+    def _continuation(self) -> None:
+        """Raise the drive from equilibrium with Newton's method, in steps that adapt."""
+        equations, progress = self._equations, self._progress
+        limit = min(self._settings.max_iterations, 15)
+        reached, stride = 0.0, progress.drive or 0.25
+        solved: convergence.State | None = None
+        if progress.drive == 0:
+            self._equilibrium()
+        while reached < 1:
+            progress.drive = min(1.0, reached + stride)
+            before = progress.iterations
+            try:
+                self._iterate("newton", self._tolerance if progress.drive == 1 else 0.05, limit)
+            except SolveError as error:
+                stride = (progress.drive - reached) / 3
+                if stride < _SMALLEST_DRIVE_STEP:
+                    raise SolveError(
+                        f"continuation stalled at {reached:.1%} of the bias: {error}"
+                    ) from error
+                if solved is None:
+                    self._equilibrium()
+                else:
+                    convergence.restore(equations, solved)
+            else:
+                reached, solved = progress.drive, convergence.snapshot(equations)
+                stride *= 2 if progress.iterations - before <= 4 else 1

@@ -1,0 +1,76 @@
+"""PETSc options, by name, with the reason for each."""
+
+Options = dict[str, str | int | float]
+
+DIRECT: Options = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 100,  # pivoting in a saddle point outgrows the default work space
+}
+
+# Preconditioned on the left, the residual resembles the error, whatever the concentration.
+KRYLOV: Options = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 300}
+
+# The ions come first: near equilibrium they hardly feel an update of φ at fixed g, so the
+# Jacobian is almost triangular in this order.
+PNP: Options = {**KRYLOV, "pc_type": "fieldsplit", "pc_fieldsplit_type": "multiplicative"}
+
+STOKES: Options = {
+    "ksp_type": "fgmres",
+    "ksp_gmres_restart": 60,
+    "ksp_max_it": 600,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "upper",
+    "pc_fieldsplit_schur_precondition": "self",
+}
+
+# The whole Jacobian, preconditioned by rough solves of its PNP and Stokes blocks.
+NEWTON: Options = {"ksp_type": "fgmres", "ksp_gmres_restart": 60, "ksp_max_it": 120}
+
+ONE_CYCLE: Options = {"ksp_type": "preonly"}
+
+# Algebraic multigrid does badly on quadratic elements: smooth there, and coarsen the linear ones.
+P_MULTIGRID: Options = {
+    "pc_type": "mg",
+    "pc_mg_galerkin": "both",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    "mg_coarse_ksp_type": "preonly",
+}
+
+# Factorising is faster than any cycle on a small linear level.
+SMALL_LEVEL_UNKNOWNS = 12_000
+SMALL_LEVEL: Options = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
+SMALL_LEVEL_IN_PARALLEL: Options = {
+    "pc_type": "redundant",
+    "redundant_pc_type": "lu",
+    "redundant_pc_factor_mat_ordering_type": "nd",
+}
+
+GAMG: Options = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.02,
+    "pc_gamg_coarse_eq_limit": 1000,
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_reuse_interpolation": "true",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "sor",
+}
+
+BOOMERAMG: Options = {
+    "pc_type": "hypre",
+    "pc_hypre_type": "boomeramg",
+    "pc_hypre_boomeramg_strong_threshold": 0.5,  # hypre's advice for 3D
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+}
+
+MASS: Options = {"ksp_type": "preonly", "pc_type": "sor"}
+
+
+def under(prefix: str, options: Options) -> Options:
+    return {prefix + name: value for name, value in options.items()}

@@ -1,0 +1,117 @@
+"""One iteration of each scheme: Algorithms 1 to 3 of Mitscha-Baude et al."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpc_pnps._collective import largest
+from hpc_pnps._timing import phase
+from hpc_pnps.case.electrolyte import PER_NM3_PER_MM
+from hpc_pnps.case.schema import Solver
+from hpc_pnps.errors import SolveError
+from hpc_pnps.physics.equations import POTENTIAL
+from hpc_pnps.solvers.blocks import BlockSystem, Update
+from hpc_pnps.solvers.systems import Systems
+
+LINEAR_RTOL = 1e-2  # every solve is a correction, which the next iteration corrects in turn
+LARGEST_LOG_STEP = 2.0  # a damped step changes no concentration by more than e² times
+STALE_JACOBIAN = 0.1  # kT/q that the fields may move before a Jacobian is renewed
+
+
+class Steps:
+    """After a step, `damped` and `relinearised` say what kind of step it was."""
+
+    def __init__(self, systems: Systems, settings: Solver, stale: float = STALE_JACOBIAN) -> None:
+        self.systems, self.equations, self.settings = systems, systems.equations, settings
+        self.damped = self.relinearised = False
+        self._drift, self._stale = np.inf, stale
+
+    def forget_jacobian(self) -> None:
+        self._drift = np.inf
+
+    def newton(self, with_flow: bool) -> None:
+        self.forget_jacobian()
+        with phase("PNP"):
+            self._advance(self.systems.coupled if with_flow else self.systems.pnp, rtol=1e-4)
+
+    def hybrid(self, with_flow: bool) -> None:
+        """One Newton step of the PNP equations, then a Stokes solve."""
+        with phase("PNP"):
+            self._advance(self.systems.pnp, LINEAR_RTOL)
+        if with_flow:
+            self.flow()
+
+    def fixed_point(self, with_flow: bool) -> None:
+        """The corrected Poisson equation, each Nernst-Planck equation, then Stokes."""
+        self.damped = False
+        with phase("PNP"):
+            self.systems.poisson.linearise()
+            self._add(self.systems.poisson.step(1e-4))
+            for system in self.systems.nernst_planck:
+                self._transport(system)
+        if with_flow:
+            self.flow()
+
+    def flow(self, rtol: float = LINEAR_RTOL) -> None:
+        with phase("Stokes"):
+            self._add(self.systems.stokes.step(rtol))
+
+    def poisson_boltzmann(self) -> None:
+        """Equilibrium: the Poisson equation with every g at zero."""
+        linear = self.equations.elements.linearised
+        system, comm = self.systems.poisson, self.equations.comm
+        # A start need not be exact; an answer must.
+        tolerance = 1e-6 if self.equations.conditions.is_equilibrium else 0.1
+        with phase("PNP"):
+            for _ in range(100):
+                system.linearise()
+                change = system.step(1e-10 if linear else LINEAR_RTOL)[POTENTIAL]
+                if linear:
+                    return self._add({POTENTIAL: change})
+                # Newton's method overshoots on an exponential, by about its logarithm.
+                self._add({POTENTIAL: np.sign(change) * np.log1p(np.abs(change))})
+                if largest(comm, self.equations.potential_in_water(change)) < tolerance:
+                    return self._add({POTENTIAL: change - np.sign(change) * np.log1p(abs(change))})
+        raise SolveError("the Poisson-Boltzmann equation did not converge")
+
+    def _transport(self, system: BlockSystem) -> None:
+        """Linear in c, and so one solve. In g it takes a few Newton steps."""
+        for _ in range(30):
+            system.linearise()
+            update = system.step(1e-4)
+            if not self.equations.elements.logarithmic:
+                return self._add(update)
+            size = largest(self.equations.comm, update[system.names[0]])
+            self._add(update, min(1.0, 1 / max(size, 1e-300)))
+            if size < 0.1:
+                return None
+        raise SolveError("a Nernst-Planck equation did not converge")
+
+    def _advance(self, system: BlockSystem, rtol: float) -> None:
+        equations = self.equations
+        self.relinearised = self._drift > self._stale or not self.settings.acceleration
+        if self.relinearised:
+            system.linearise()
+            self._drift = 0.0
+        update = system.step(rtol)
+        swing = self._concentration_swing(update)
+        self.damped = self.settings.damping and swing > LARGEST_LOG_STEP
+        self._add(update, LARGEST_LOG_STEP / swing if self.damped else 1.0)
+        moved = equations.potential_in_water(update[POTENTIAL])
+        self._drift += max(swing, largest(equations.comm, moved))
+
+    def _concentration_swing(self, update: Update) -> float:
+        """The largest relative change of any concentration, to first order."""
+        equations, swings = self.equations, []
+        potential = equations.potential_in_water(update[POTENTIAL])
+        for name, ion in equations.species.items():
+            if equations.elements.logarithmic:
+                swings.append(update[name] - ion.valence * potential)
+            else:
+                bulk = max(ion.top_mM, ion.bottom_mM) * PER_NM3_PER_MM
+                swings.append(update[name] / (np.abs(equations.concentration(name)) + bulk))
+        return largest(equations.comm, np.concatenate(swings))
+
+    def _add(self, update: Update, share: float = 1.0) -> None:
+        for name, change in update.items():
+            self.equations.fields[name].x.array[:] += share * change

@@ -1,0 +1,191 @@
+"""The block systems that the nonlinear schemes solve, each with its preconditioner."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import dolfinx.fem.petsc
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from hpc_pnps.physics.equations import FLOW, POTENTIAL, PRESSURE, VELOCITY, Equations
+from hpc_pnps.physics.spaces import OPEN
+from hpc_pnps.solvers import auxiliary, presets
+from hpc_pnps.solvers.blocks import BlockSystem, Jacobian, assemble_into
+from hpc_pnps.solvers.krylov import LinearSolver
+from hpc_pnps.solvers.multigrid import Multigrid
+from hpc_pnps.solvers.workspace import Workspace
+
+
+class Systems:
+    """Each is built when a scheme first asks for it."""
+
+    def __init__(
+        self, workspace: Workspace, equations: Equations, permeability: fem.Function | None = None
+    ) -> None:
+        self.workspace, self.equations = workspace, equations
+        self.permeability = permeability
+        self._jacobian = Jacobian(workspace, equations)
+        self._cycles: dict[str, Multigrid] = {}
+
+    @cached_property
+    def poisson(self) -> BlockSystem:
+        """With the ions following the potential by their Boltzmann factors."""
+        return self._single("poisson_", POTENTIAL, boltzmann=True)
+
+    @cached_property
+    def nernst_planck(self) -> list[BlockSystem]:
+        return [self._single("ion_", name) for name in self.equations.ions]
+
+    @cached_property
+    def pnp(self) -> BlockSystem:
+        names, options = self.equations.pnp, dict(presets.PNP)
+        for name in names:
+            options |= presets.under(f"fieldsplit_{name}_", self._one_cycle(name))
+
+        def finish(pc: PETSc.PC) -> None:
+            for name, ksp in zip(names, self._split(pc, system), strict=False):
+                self._cycle(name).attach(ksp.getPC(), system.blocks[name, name])
+
+        system = self._system("pnp_", names, options, finish)
+        return system
+
+    @cached_property
+    def stokes(self) -> BlockSystem:
+        options = presets.STOKES | presets.under("fieldsplit_velocity_", self._one_cycle(VELOCITY))
+        options |= {
+            "fieldsplit_pressure_ksp_type": "preonly",
+            "fieldsplit_pressure_pc_type": "python",
+        }
+
+        def finish(pc: PETSc.PC) -> None:
+            if splits := self._split(pc, system):
+                self._cycle(VELOCITY).attach(splits[0].getPC(), system.blocks[VELOCITY, VELOCITY])
+                if splits[1].getPC().getType() == "python":
+                    splits[1].getPC().setPythonContext(self.schur)
+
+        system = self._system("stokes_", FLOW, options, finish)
+        return system
+
+    @cached_property
+    def coupled(self) -> BlockSystem:
+        """All fields at once."""
+
+        def finish(pc: PETSc.PC) -> None:
+            if pc.getType() == "python":
+                pc.setPythonContext(_BlockGaussSeidel(system, self.pnp, self.stokes))
+
+        options = presets.NEWTON | {"pc_type": "python"}
+        system = self._system("newton_", self.equations.pnp + FLOW, options, finish)
+        return system
+
+    @cached_property
+    def schur(self) -> SchurInverse:
+        if self.permeability is None:
+            self.permeability = auxiliary.permeability(self.workspace, self.equations)
+        return SchurInverse(self.workspace, self.equations, self.permeability)
+
+    @property
+    def stokes_iterations(self) -> int:
+        return self.stokes.solver.most_iterations if "stokes" in vars(self) else 0
+
+    def _system(
+        self,
+        prefix: str,
+        names: Sequence[str],
+        options: presets.Options,
+        finish: Callable[[PETSc.PC], None],
+        boltzmann: bool = False,
+    ) -> BlockSystem:
+        options = presets.DIRECT if self.workspace.direct else options
+        solver = LinearSolver(self.workspace, prefix, options, finish)
+        return BlockSystem(self.workspace, self.equations, self._jacobian, names, solver, boltzmann)
+
+    def _single(self, prefix: str, name: str, boltzmann: bool = False) -> BlockSystem:
+        cycle = self._cycle(name)
+
+        def finish(pc: PETSc.PC) -> None:
+            cycle.attach(pc, system.matrix)
+
+        system = self._system(prefix, [name], presets.KRYLOV | cycle.options, finish, boltzmann)
+        return system
+
+    def _cycle(self, name: str) -> Multigrid:
+        space, equations = self.equations.fields[name].function_space, self.equations
+        kind = name.rstrip("0123456789")
+        if kind not in self._cycles:
+            fixed = equations.fixed[name]
+            self._cycles[kind] = Multigrid(self.workspace, equations.meshes, space, fixed)
+        return self._cycles[kind]
+
+    def _one_cycle(self, name: str) -> presets.Options:
+        return presets.ONE_CYCLE | self._cycle(name).options
+
+    @staticmethod
+    def _split(pc: PETSc.PC, system: BlockSystem) -> list[PETSc.KSP]:
+        """Name the fields of a fieldsplit and return their solvers; none for another type."""
+        if pc.getType() != "fieldsplit":
+            return []
+        assert system.matrix is not None
+        pc.setFieldSplitIS(*zip(system.names, system.matrix.getNestISs()[0], strict=True))
+        pc.setUp()
+        return list(pc.getFieldSplitSubKSP())
+
+
+class SchurInverse:
+    """S⁻¹ ≈ -(M⁻¹ + L⁻¹): a mass matrix for open water, and a Laplacian for a long pore."""
+
+    def __init__(self, workspace: Workspace, equations: Equations, permeability: fem.Function):
+        space, meshes = equations.space("pressure"), equations.meshes
+        outlets = meshes.nodes_on(space, *OPEN)
+        cycle = Multigrid(workspace, meshes, space, outlets)
+
+        def inverse(
+            prefix: str, form: fem.Form, fixed: np.ndarray, options: presets.Options
+        ) -> PETSc.KSP:
+            matrix = workspace.own(dolfinx.fem.petsc.create_matrix(form))
+            assemble_into(matrix, [form], fixed)
+            solver = LinearSolver(workspace, prefix, options, lambda pc: cycle.attach(pc, matrix))
+            solver.set_matrix(matrix)
+            # A first solve makes PETSc read the options of the inner levels.
+            solver.solve(*map(workspace.own, matrix.createVecs()), rtol=0.1)
+            return solver.ksp
+
+        mass = equations.bind("pressure_mass")
+        darcy = equations.bind("pressure_darcy", profile=permeability)
+        self.mass = inverse("stokes_mass_", mass, equations.fixed[PRESSURE], presets.MASS)
+        self.darcy = inverse("stokes_darcy_", darcy, outlets, presets.ONE_CYCLE | cycle.options)
+        self._scratch = workspace.own(self.mass.getOperators()[0].createVecRight())
+        self._outlets = outlets[outlets < self._scratch.getLocalSize()]
+
+    def apply(self, _pc: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.mass.solve(x, y)
+        self.darcy.solve(x, self._scratch)
+        self._scratch.array[self._outlets] = 0.0
+        y.axpby(-1.0, -1.0, self._scratch)
+
+
+class _BlockGaussSeidel:
+    """One linearised hybrid iteration, as a preconditioner for Newton's method."""
+
+    def __init__(self, coupled: BlockSystem, pnp: BlockSystem, stokes: BlockSystem) -> None:
+        self._coupled, self._pnp, self._stokes = coupled, pnp, stokes
+
+    def setUp(self, _pc: PETSc.PC) -> None:
+        for system in (self._pnp, self._stokes):
+            system.linearise(assemble=False)
+
+    def apply(self, _pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        pnp, stokes, cut = self._pnp, self._stokes, self._pnp.b.getLocalSize()
+        assert self._coupled.matrix is not None
+        pnp.b.array[:] = x.array_r[:cut]
+        pnp.solver.solve(pnp.b, pnp.x, 1e-3)
+        y.array[:] = np.concatenate([pnp.x.array_r, np.zeros(stokes.b.getLocalSize())])
+        pushed = y.duplicate()
+        self._coupled.matrix.mult(y, pushed)
+        stokes.b.array[:] = x.array_r[cut:] - pushed.array_r[cut:]
+        pushed.destroy()
+        stokes.solver.solve(stokes.b, stokes.x, 1e-3)
+        y.array[cut:] = stokes.x.array_r

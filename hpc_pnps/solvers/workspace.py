@@ -1,0 +1,57 @@
+"""Ownership of PETSc objects and options for the length of one solve."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Self
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from hpc_pnps.errors import PnpsError
+from hpc_pnps.solvers.presets import Options
+
+
+class Workspace:
+    """Destroys its objects on all ranks together; Python's collector would not."""
+
+    def __init__(self, comm: MPI.Comm, direct: bool, overrides: Mapping[str, str]) -> None:
+        self.comm, self.direct = comm, direct
+        self._overrides = overrides
+        self._objects: list[PETSc.Object] = []
+
+    def nested(self) -> Workspace:
+        """For objects that are needed only briefly."""
+        return Workspace(self.comm, self.direct, self._overrides)
+
+    def own[T: PETSc.Object](self, thing: T) -> T:
+        self._objects.append(thing)
+        return thing
+
+    @contextmanager
+    def options(self, presets: Options) -> Iterator[None]:
+        """Presets yield to PETSC_OPTIONS, and both yield to the case's own options."""
+        database = PETSc.Options()
+        before = database.getAll()
+        added = {name: value for name, value in presets.items() if name not in before}
+        added.update(self._overrides)
+        for name, value in added.items():
+            database[name] = value
+        try:
+            yield
+        finally:
+            for name in added:
+                del database[name]
+                if name in before:
+                    database[name] = before[name]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        # After an error on this rank alone, a collective call would never return.
+        if kind is None or self.comm.size == 1 or issubclass(kind, PnpsError):
+            while self._objects:
+                self._objects.pop().destroy()
+            PETSc.garbage_cleanup(self.comm)

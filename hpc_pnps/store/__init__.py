@@ -1,0 +1,1 @@
+"""Results and checkpoints in HDF5. Private: see docs/python.md."""

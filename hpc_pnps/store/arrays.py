@@ -1,0 +1,37 @@
+"""Named arrays in one file: sampled fields, and what the transport models give."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from hpc_pnps.store.files import DamagedError, open_hdf5, write_hdf5, writing
+
+SLICE = "slice.h5"  # the fields of one task on the plane y = 0
+
+
+def write_arrays(path: Path, arrays: Mapping[str, object]) -> None:
+    """Each name ends in its unit."""
+
+    def fill(file: h5py.File) -> None:
+        for name, values in arrays.items():
+            file[name] = values
+
+    with writing(path.parent):
+        path.parent.mkdir(exist_ok=True)
+    write_hdf5(path, fill)
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray] | None:
+    """None if the file is absent or damaged: whatever it held can be computed again."""
+    try:
+        with open_hdf5(path) as file:
+            return {
+                name: column.asstr()[()] if column.dtype == object else column[()]
+                for name, column in file.items()
+            }
+    except (DamagedError, OSError):
+        return None

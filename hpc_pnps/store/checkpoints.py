@@ -1,0 +1,177 @@
+"""A mesh, functions on it and plain data, written on some ranks and read on any others."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib.util
+import json
+import secrets
+import shutil
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+from dolfinx import fem
+from mpi4py import MPI
+
+from hpc_pnps._collective import from_root, on_root
+from hpc_pnps._timing import phase
+from hpc_pnps.errors import SetupError, StoreError
+from hpc_pnps.geometry.domain import element
+from hpc_pnps.simulation.snapshot import Snapshot
+from hpc_pnps.store.files import DamagedError, open_hdf5, set_aside, sync, write_hdf5, writing
+
+HOW_TO_ENABLE = "pip install --no-deps io4dolfinx==2.2.0 fenicsx-compat==0.4.0"
+_FILES = {"hdf5": "fields.h5", "adios2": "fields.bp"}
+
+
+def is_available() -> bool:
+    return all(importlib.util.find_spec(name) for name in ("io4dolfinx", "fenicsx_compat"))
+
+
+def backend(file_format: str) -> str:
+    """io4dolfinx's name for it. Without MPI in the library, the data go through rank 0."""
+    if not is_available():
+        raise SetupError(f"Field checkpoints need io4dolfinx: {HOW_TO_ENABLE}")
+    if file_format == "hdf5":
+        return "h5py" if h5py.get_config().mpi else "h5py-serial"
+    if importlib.util.find_spec("adios2") is None:
+        raise SetupError(
+            'output.checkpoint_format = "adios2" needs the Python package adios2. Install it, '
+            'or use "hdf5".'
+        )
+    import adios2
+
+    return "adios2" if adios2.is_built_with_mpi else "adios2-serial"
+
+
+@contextmanager
+def new_folder(comm: MPI.Comm, target: Path, needed_bytes: int = 0) -> Iterator[Path]:
+    """A folder for all ranks to fill, which gets its name only once it is whole and on disk."""
+
+    def begin() -> Path:
+        with writing(target):
+            for stale in target.parent.glob(f".{target.name}.*.tmp"):
+                shutil.rmtree(stale, ignore_errors=True)
+            draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+            draft.mkdir(parents=True)
+            # The libraries that write meshes do not all survive a full disk.
+            if shutil.disk_usage(draft).free < needed_bytes:
+                draft.rmdir()
+                raise OSError(f"No space left on device for {needed_bytes / 1e6:.0f} MB")
+        return draft
+
+    def finish() -> None:
+        with writing(target):
+            for path in [*draft.rglob("*"), draft]:
+                sync(path)
+            shutil.rmtree(target, ignore_errors=True)
+            draft.rename(target)
+            sync(target.parent)
+
+    draft = from_root(comm, begin)
+    with writing(target):
+        yield draft
+    comm.Barrier()
+    on_root(comm, finish)
+
+
+def write_snapshot(folder: Path, snapshot: Snapshot, file_format: str, extra: Any = None) -> None:
+    """`extra` is any JSON value to keep beside it."""
+    import io4dolfinx
+
+    path, mesh, name = folder / _FILES[file_format], snapshot.mesh, backend(file_format)
+    try:
+        io4dolfinx.write_mesh(path, mesh, backend=name)
+        for label, function in snapshot.functions.items():
+            io4dolfinx.write_function(path, function, name=label, backend=name)
+    except RuntimeError as error:
+        raise StoreError(f"Cannot write {path}: {error}. Finished tasks are kept.") from error
+    mesh.comm.Barrier()
+    spaces = {
+        label: (function.ufl_element().degree, function.function_space.dofmap.bs > 1)
+        for label, function in snapshot.functions.items()
+    }
+
+    def fill(file: h5py.File) -> None:
+        about = {"format": file_format, "spaces": spaces, "state": snapshot.state, "extra": extra}
+        file["about"] = json.dumps({**about, "sha256": _checksum(path)})
+
+    on_root(mesh.comm, lambda: write_hdf5(folder / "state.h5", fill))
+
+
+def read_about(folder: Path) -> dict[str, Any]:
+    """Not collective. Checks the data against their checksum."""
+    try:
+        with open_hdf5(folder / "state.h5") as file:
+            about: dict[str, Any] = json.loads(file["about"][()])
+        if _checksum(folder / _FILES[about["format"]]) == about["sha256"]:
+            return about
+    except OSError:
+        pass
+    raise DamagedError(f"{folder} is damaged")
+
+
+def read_snapshot(comm: MPI.Comm, folder: Path, about: dict[str, Any]) -> Snapshot:
+    name = backend(about["format"])
+    import io4dolfinx
+
+    path, functions = folder / _FILES[about["format"]], {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        mesh = io4dolfinx.read_mesh(path, comm, backend=name)
+        for label, (degree, vector) in about["spaces"].items():
+            space = fem.functionspace(mesh, element(mesh.topology.dim, degree, vector))
+            functions[label] = fem.Function(space, name=label)
+            io4dolfinx.read_function(path, functions[label], name=label, backend=name)
+    return Snapshot(mesh, functions, about["state"])
+
+
+def size_in_bytes(snapshot: Snapshot) -> int:
+    """A generous bound."""
+    cells = snapshot.mesh.topology.index_map(snapshot.mesh.topology.dim).size_global
+    return 10**6 + 300 * cells * len(snapshot.functions)
+
+
+class Checkpoints:
+    """Those of one task, numbered. The last two are kept, in case the newer is damaged."""
+
+    def __init__(self, comm: MPI.Comm, run: Path, key: str) -> None:
+        self._comm, self._run, self._folder = comm, run, run / "checkpoints" / key
+
+    def save(self, snapshot: Snapshot, file_format: str) -> None:
+        with phase("I/O"):
+            earlier = from_root(self._comm, self._numbered)
+            target = self._folder / f"{int(earlier[-1].name) + 1 if earlier else 1:06d}"
+            with new_folder(self._comm, target, size_in_bytes(snapshot)) as draft:
+                write_snapshot(draft, snapshot, file_format)
+            if self._comm.rank == 0:
+                for old in earlier[:-1]:
+                    shutil.rmtree(old, ignore_errors=True)
+
+    def load(self, log: Callable[[str], None]) -> Snapshot | None:
+        def newest_whole() -> tuple[Path, dict[str, Any]] | None:
+            for folder in reversed(self._numbered()):
+                try:
+                    return folder, read_about(folder)
+                except DamagedError:
+                    log(set_aside(folder, self._run))
+            return None
+
+        with phase("I/O"):
+            found = from_root(self._comm, newest_whole)
+            return read_snapshot(self._comm, *found) if found else None
+
+    def _numbered(self) -> list[Path]:
+        return sorted(self._folder.glob("[0-9]" * 6))
+
+
+def _checksum(path: Path) -> str:
+    digest = hashlib.sha256()
+    for part in sorted(path.iterdir()) if path.is_dir() else [path]:
+        with part.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()

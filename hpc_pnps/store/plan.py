@@ -1,0 +1,94 @@
+"""What a run directory is for: the case, and the task behind each row."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpc_pnps.case.tasks import Rows
+from hpc_pnps.errors import InputError
+from hpc_pnps.store.files import DamagedError, open_hdf5, write_hdf5
+
+PLAN = "plan.h5"
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str  # of the case file
+    tables: dict[str, Any]  # the case as it was given, with the contents of the files it names
+    resolved: dict[str, Any]  # every key with its value
+    physics: dict[str, Any]  # the keys that decide the answers, where they are not at default
+    swept: list[str]
+    ions: list[str]
+    warnings: list[str]
+    versions: dict[str, str]
+    rows: Rows
+
+    def write(self, run: Path) -> None:
+        def fill(file: h5py.File) -> None:
+            about = {name: value for name, value in vars(self).items() if name != "rows"}
+            file["about"] = json.dumps({**about, "columns": list(self.rows.columns)})
+            file["values"] = np.array(list(self.rows.columns.values()))
+            file["keys"] = np.array(self.rows.keys, dtype="S")
+            file["messages"] = json.dumps(self.rows.messages)
+            file["costs"] = self.rows.costs
+            file["empty_keys"] = np.array(self.rows.empty_keys, dtype="S")
+
+        write_hdf5(run / PLAN, fill)
+
+    @classmethod
+    def read(cls, run: Path) -> Plan:
+        """Raises `DamagedError` or `OSError` where there is none to be had."""
+        with open_hdf5(run / PLAN) as file:
+            about = json.loads(file["about"][()])
+            rows = Rows(
+                dict(zip(about.pop("columns"), file["values"][()], strict=True)),
+                file["keys"][()].astype(str).tolist(),
+                json.loads(file["messages"][()]),
+                file["costs"][()],
+                file["empty_keys"][()].astype(str).tolist(),
+            )
+        return cls(**about, rows=rows)
+
+    def differences(self, earlier: Plan) -> list[str]:
+        """The physics that changed. A key that either sweeps is free to differ."""
+        swept = {*self.swept, *earlier.swept}
+        changed = [
+            key
+            for key in sorted({*self.physics, *earlier.physics} - swept)
+            if self.physics.get(key) != earlier.physics.get(key)
+        ]
+        old, new = (plan.resolved.get("molecule.position_nm") for plan in (earlier, self))
+        if (
+            old
+            and new
+            and any(
+                a != b and f"{axis}_nm" not in swept
+                for axis, a, b in zip("xyz", old, new, strict=True)
+            )
+        ):
+            changed.append("molecule.position_nm")
+
+        def shown(plan: Plan, key: str) -> str:
+            value = plan.resolved.get(key, plan.physics.get(key, "none"))
+            return f"{json.dumps(value):.60}"
+
+        return [f"{key}: {shown(earlier, key)} there, {shown(self, key)} now" for key in changed]
+
+
+def plan_of_run(run: Path) -> Plan:
+    """For commands that are given a run directory."""
+    try:
+        return Plan.read(run)
+    except DamagedError as error:
+        raise InputError(f"{error}. Run the case again to rebuild it; no task is lost.") from None
+    except OSError as error:
+        raise InputError(
+            f"{run} is not a run directory ({PLAN}: {error.strerror}). Name the directory that "
+            "`run` wrote."
+        ) from None

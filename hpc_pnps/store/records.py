@@ -1,0 +1,106 @@
+"""Finished tasks, by key, in small HDF5 files that each belong to one writer."""
+
+from __future__ import annotations
+
+import json
+import secrets
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpc_pnps.store.files import DamagedError, open_hdf5, write_hdf5, writing
+
+Record = dict[str, Any]
+
+# A writer saves its open file again after each task, so these bound the cost of saving one.
+_MOST_RECORDS, _MOST_BYTES = 256, 500_000
+
+
+class RecordWriter:
+    def __init__(self, run: Path) -> None:
+        self._folder = run / "tasks"
+        self._start_file()
+
+    def add(self, key: str, record: Record) -> None:
+        """The record is on disk when this returns."""
+        self.add_all([(key, {**record, "finished_unix_s": time.time()})])
+
+    def add_all(self, records: Iterable[tuple[str, Record]]) -> None:
+        pending = False
+        for key, record in records:
+            self._lines += json.dumps([key, record]).encode() + b"\n"
+            self._count, pending = self._count + 1, True
+            if self._count == _MOST_RECORDS or len(self._lines) > _MOST_BYTES:
+                self._save()
+                self._start_file()
+                pending = False
+        if pending:
+            self._save()
+
+    def _start_file(self) -> None:
+        self._path = self._folder / f"{secrets.token_hex(8)}.h5"
+        self._lines, self._count = bytearray(), 0
+
+    def _save(self) -> None:
+        def fill(file: h5py.File) -> None:
+            file["records"] = np.frombuffer(bytes(self._lines), np.uint8)
+
+        with writing(self._folder):
+            self._folder.mkdir(exist_ok=True)
+        write_hdf5(self._path, fill)
+
+
+def read_records(run: Path) -> tuple[dict[str, Record], list[Path]]:
+    """The best record of each task, and the files that are damaged. Safe beside a live run."""
+    records: dict[str, Record] = {}
+    damaged: list[Path] = []
+    seen: set[Path] = set()
+    vanished = True
+    while vanished:  # merged into a new file while we read
+        vanished = False
+        for path in sorted(set((run / "tasks").glob("*.h5")) - seen):
+            seen.add(path)
+            try:
+                for key, record in _read(path):
+                    if key not in records or _rank(record) > _rank(records[key]):
+                        records[key] = record
+            except DamagedError:
+                damaged.append(path)
+            except FileNotFoundError:
+                vanished = True
+    return records, damaged
+
+
+def merge_small_files(run: Path) -> None:
+    """Each restart of each rank leaves a part-filled file. Only for a run that no one else uses."""
+    with writing(run / "tasks"):
+        for draft in [*run.glob(".*.tmp"), *(run / "tasks").glob(".*.tmp")]:
+            draft.unlink()
+        small = {}
+        for path in (run / "tasks").glob("*.h5"):
+            if path.stat().st_size < _MOST_BYTES / 10:
+                try:
+                    records = _read(path)
+                except DamagedError:
+                    continue
+                if len(records) < _MOST_RECORDS / 2:
+                    small[path] = records
+        if len(small) > 16:
+            RecordWriter(run).add_all(record for records in small.values() for record in records)
+            for path in small:
+                path.unlink()
+
+
+def _read(path: Path) -> list[tuple[str, Record]]:
+    with open_hdf5(path) as file:
+        lines = file["records"][()].tobytes().splitlines()
+    records: list[tuple[str, Record]] = json.loads(b"[" + b",".join(lines) + b"]")
+    return records
+
+
+def _rank(record: Record) -> tuple[bool, float]:
+    return record["status"] == "ok", record["finished_unix_s"]

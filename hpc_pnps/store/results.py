@@ -1,0 +1,144 @@
+"""The table of results: one row for each row of the sweep, as HDF5 and as CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from hpc_pnps.case.tasks import Rows
+from hpc_pnps.errors import InputError
+from hpc_pnps.store.files import DamagedError, open_hdf5, write_hdf5, write_whole
+from hpc_pnps.store.plan import PLAN, Plan, plan_of_run
+from hpc_pnps.store.records import Record, read_records
+
+Table = dict[str, np.ndarray]
+
+FORCES = ("F_electric", "F_drag", "F_dielectric", "F")
+_COSTS = ("dimension", "unknowns", "nonlinear_iterations", "stokes_iterations", "seconds")
+_MOBILITY = tuple(f"mobility_{name}" for name in ("zz", "rr", "rz", "tt", "error_estimate"))
+_UNITS = {
+    "_nm3_per_ns": "nm^3/ns",
+    "_nm2_per_ns": "nm^2/ns",
+    "_e_per_nm2": "e/nm^2",
+    "_e_per_nm3": "e/nm^3",
+    "_mPa_s": "mPa s",
+    "seconds": "s",
+    **{f"_{unit}": unit for unit in ("nm", "pN", "pA", "mV", "mM", "K", "e", "kT")},
+}
+
+
+def measured_columns(ions: list[str]) -> list[str]:
+    return [
+        "current_pA",
+        *(f"{part}_{axis}_pN" for part in FORCES for axis in "xyz"),
+        "error_estimate",
+        *_COSTS,
+        *(f"current_{ion}_pA" for ion in ions),
+        *("transport_number", "water_flow_nm3_per_ns", "flux_imbalance", "free_energy_kT"),
+        *_MOBILITY,
+        *("cells", "refinements"),
+    ]
+
+
+def unit_of(column: str) -> str:
+    if column in _MOBILITY[:-1]:
+        return "1/(6 pi eta a)"
+    return next((unit for ending, unit in _UNITS.items() if column.endswith(ending)), "1")
+
+
+def table_of(rows: Rows, ions: list[str], records: Mapping[str, Record]) -> Table:
+    """A row whose task is not done has the status `pending`."""
+    found = [
+        records.get(key, {"status": "pending"}) if key else {"status": "excluded", "message": why}
+        for key, why in zip(rows.keys, rows.messages, strict=True)
+    ]
+    table = dict(rows.columns)
+    for name in ("status", "message"):
+        table[name] = np.array([record.get(name, "") for record in found], dtype=object)
+    for name in measured_columns(ions):
+        table[name] = np.array([record.get(name, np.nan) for record in found], dtype=float)
+    _add_blockade(
+        table, [records.get(k, {"status": "pending"}) if k else {} for k in rows.empty_keys]
+    )
+    table["task"] = np.array(rows.keys, dtype=object)
+    _turn_forces(table)
+    return table
+
+
+def _add_blockade(table: Table, empty_pores: list[Record]) -> None:
+    """A row is not done before the empty pore that it is compared with."""
+    empty = np.full(len(empty_pores), np.nan)
+    for row, record in enumerate(empty_pores):
+        if record.get("status") == "ok":
+            empty[row] = record["current_pA"]
+        elif record and table["status"][row] == "ok":
+            table["status"][row] = record["status"]
+            table["message"][row] = f"the empty pore: {record.get('message', 'not solved yet')}"
+    table["empty_pore_current_pA"] = empty
+    table["blockade"] = 1 - table["current_pA"] / np.where(np.abs(empty) > 1e-6, empty, np.nan)
+
+
+def _turn_forces(table: Table) -> None:
+    """From the frame of the solve, with the molecule at y = 0 and x ≥ 0, to its real place."""
+    place = np.nan_to_num(table["x_nm"] + 1j * table["y_nm"])
+    turn = np.divide(place, np.abs(place), out=np.ones_like(place), where=place != 0)
+    for part in FORCES:
+        force = (table[f"{part}_x_pN"] + 1j * table[f"{part}_y_pN"]) * turn
+        table[f"{part}_x_pN"], table[f"{part}_y_pN"] = force.real + 0.0, force.imag + 0.0
+
+
+def write_results(run: Path, plan: Plan, table: Table) -> None:
+    def fill(file: h5py.File) -> None:
+        file["case"] = json.dumps(plan.resolved)
+        file["versions"] = json.dumps(plan.versions)
+        group = file.create_group("results", track_order=True)
+        for name, values in table.items():
+            text = values.dtype == object
+            column = group.create_dataset(
+                name, data=values, dtype=h5py.string_dtype() if text else None
+            )
+            column.attrs["units"] = "" if text else unit_of(name)
+
+    write_hdf5(run / "results.h5", fill)
+    write_csv(run / "results.csv", table)
+
+
+def write_csv(path: Path, table: Mapping[str, np.ndarray]) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(table)
+    columns = (map(_cell, column.tolist()) for column in table.values())
+    writer.writerows(zip(*columns, strict=True))
+    write_whole(path, text.getvalue().encode(errors="replace"))
+
+
+def read_table(path: Path) -> Table:
+    """From a run directory, as far as it has come, or from a results file alone."""
+    if path.is_dir() and ((path / PLAN).exists() or not (path / "results.h5").exists()):
+        plan = plan_of_run(path)
+        return table_of(plan.rows, plan.ions, read_records(path)[0])
+    path = path / "results.h5" if path.is_dir() else path
+    try:
+        with open_hdf5(path) as file:
+            return {
+                name: column.asstr()[()] if column.dtype == object else column[()]
+                for name, column in file["results"].items()
+            }
+    except (DamagedError, KeyError):
+        raise InputError(
+            f"{path} is damaged, or holds no results. Run the case again to write it anew."
+        ) from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Name a run directory.") from None
+
+
+def _cell(value: str | float) -> str:
+    if isinstance(value, str):  # a spreadsheet would run text that looks like a formula
+        return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+    return "" if value != value else f"{value:.12g}"

@@ -1,0 +1,1 @@
+"""Numerical experiments on the solver itself. Private: see docs/python.md."""

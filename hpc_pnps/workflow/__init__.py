@@ -1,0 +1,1 @@
+"""What the commands do: joins cases, the farm, the solver and the store. Private."""

@@ -1,0 +1,46 @@
+"""The picture that `check` draws."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hpc_pnps.case.loading import Study
+from hpc_pnps.case.pores import empty_pore
+from hpc_pnps.case.schema import Case
+from hpc_pnps.case.tasks import Rows, case_of_row
+from hpc_pnps.errors import SetupError, StoreError
+from hpc_pnps.report import section, style
+from hpc_pnps.workflow.stack import import_solver
+
+
+def draw_geometry(study: Study, rows: Rows, path: Path) -> str:
+    """Returns a line for the user. A picture that cannot be made does not fail the check."""
+    case = case_of_row(study, rows, 0)
+    try:
+        if case.mesh is None:
+            radius = case.molecule.radius_nm if case.molecule else None
+            page = section.geometry_plot(empty_pore(case), rows, radius)
+        else:
+            page = _own_mesh(case)
+        return f"Drew the cross-section in {style.save(page, path)}"
+    except SetupError:
+        return "Only the mesh's names were checked: reading its cells needs the solver's libraries."
+    except StoreError:
+        return f"Cannot write {path}, so nothing was drawn. Choose another file with --plot."
+
+
+def _own_mesh(case: Case) -> Figure:
+    import_solver()
+    from hpc_pnps.geometry.cells import cut_at_y0
+    from hpc_pnps.geometry.user_mesh import read_mesh
+
+    cells, layout = read_mesh(case)
+    dimension = cells.points.shape[1]
+    vertices = cells.points[cells.nodes[:, : dimension + 1]]
+    cut, corners = cut_at_y0(vertices)
+    return section.mesh_plot(
+        np.asarray(corners @ vertices[cut])[..., [0, -1]], cells.material[cut], layout
+    )

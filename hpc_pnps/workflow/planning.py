@@ -1,0 +1,100 @@
+"""From a study to the plan of its run, and whether a directory may take it. Needs no MPI."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from hpc_pnps.case.advice import reservoir_warnings
+from hpc_pnps.case.checks import why_unused
+from hpc_pnps.case.keys import POSITION_AXES, flatten
+from hpc_pnps.case.loading import Study, make_study
+from hpc_pnps.case.tasks import Rows, case_of_row, physics_of, rows_of
+from hpc_pnps.errors import InputError
+from hpc_pnps.store.files import DamagedError, open_hdf5, set_aside
+from hpc_pnps.store.plan import PLAN, Plan
+from hpc_pnps.workflow.stack import versions
+
+
+def first_rows(study: Study) -> Rows:
+    """All the rows of a sweep, or those that a map starts with."""
+    if study.map is None:
+        return rows_of(study)
+    from hpc_pnps.workflow.mapping import first_positions
+
+    return rows_of(study, first_positions(study))
+
+
+def plan_for(study: Study, rows: Rows) -> Plan:
+    case = study.case
+    resolved = {k: value for k, value in flatten(case).items() if not why_unused(case, k)}
+    tables = case.model_dump(mode="json", exclude_unset=True) | {
+        "transport": study.transport.model_dump(mode="json", exclude_unset=True)
+    }
+    swept = [key for axis in study.axes for key in axis.keys]
+    if study.map is not None:
+        tables["map"] = study.map.model_dump(mode="json")
+        resolved |= flatten(study.map, "map.")
+        swept = list(POSITION_AXES)
+    ions = [ion.name for ion in case.electrolyte._solution().ions]
+    name, warnings = Path(study.source).name, _warnings(study, rows)
+    return Plan(name, tables, resolved, physics_of(case), swept, ions, warnings, versions(), rows)
+
+
+def study_of(plan: Plan, overrides: dict[str, object] | None = None) -> Study:
+    """The stored case again. Its sweep lives on in the plan's rows."""
+    return make_study(plan.tables, overrides or {}, plan.name, Path())
+
+
+def admit(run: Path, plan: Plan, log: Callable[[str], None]) -> None:
+    """Make the plan the directory's, unless that would mix up or overwrite results."""
+    refuse_foreign(run)
+    try:
+        changes = plan.differences(Plan.read(run))
+    except FileNotFoundError:
+        changes = []
+    except DamagedError:
+        log(set_aside(run / PLAN, run))
+        changes = []  # the keys of the tasks still keep different physics apart
+    if changes:
+        listed = "".join(f"\n  {change}" for change in changes)
+        raise InputError(
+            f"{run} holds results of another case:{listed}\n"
+            "Choose a new directory with -o, or change these keys back."
+        )
+    try:
+        open_hdf5(run / "results.h5").close()
+    except FileNotFoundError:
+        pass
+    except DamagedError:
+        log(set_aside(run / "results.h5", run))
+    plan.write(run)
+
+
+def refuse_foreign(run: Path) -> None:
+    if run.exists() and not run.is_dir():
+        raise InputError(f"{run} is a file. Name a directory with -o.")
+    ours = (run / PLAN).exists() or (run / "tasks").is_dir()
+    for name in ("results.h5", "results.csv"):
+        if (run / name).exists() and not ours:
+            raise InputError(
+                f"{run / name} exists and is not part of a run. Move it, or choose another "
+                "directory with -o."
+            )
+
+
+def _warnings(study: Study, rows: Rows) -> list[str]:
+    """For the ends of each axis, where the reservoir matters most."""
+    solved = np.flatnonzero([bool(key) for key in rows.keys])
+    if len(solved) == 0:
+        return ["Every row is excluded: the molecule overlaps a solid everywhere."]
+    x, y, z = (rows.columns[axis][solved] for axis in POSITION_AXES)
+    others = [values[solved] for key, values in rows.columns.items() if key not in POSITION_AXES]
+    ends = {0, *(int(pick(values)) for values in others for pick in (np.argmin, np.argmax))}
+    warnings = {}
+    for row in solved[sorted(ends)]:
+        for warning in reservoir_warnings(case_of_row(study, rows, row), np.hypot(x, y), z):
+            warnings.setdefault(warning[:20], warning)
+    return list(warnings.values())

@@ -1,0 +1,59 @@
+"""The fields of a finished task: for ParaView, and to reopen from Python."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from dolfinx import fem
+from mpi4py import MPI
+
+from hpc_pnps._collective import from_root
+from hpc_pnps.case.schema import Case
+from hpc_pnps.errors import InputError
+from hpc_pnps.simulation import fields, snapshot
+from hpc_pnps.simulation.task import Solved, stored_problem
+from hpc_pnps.store import checkpoints
+from hpc_pnps.store.files import DamagedError
+from hpc_pnps.store.plan import plan_of_run
+
+
+def folder_of(run: Path, key: str) -> Path:
+    return run / "fields" / key
+
+
+def save(run: Path, key: str, case: Case, solved: Solved) -> None:
+    level = solved.level
+    state = snapshot.take(level, solved.state)
+    room = 5 * checkpoints.size_in_bytes(state)
+    with checkpoints.new_folder(level.domain.comm, folder_of(run, key), room) as draft:
+        fields.write_for_paraview(level.equations, draft)
+        if checkpoints.is_available():
+            about = {
+                "case": case.model_dump(mode="json", exclude_unset=True),
+                "membrane_z_nm": level.domain.layout.membrane_z_nm,
+            }
+            checkpoints.write_snapshot(draft, state, case.output.checkpoint_format, about)
+
+
+def reopen(comm: MPI.Comm, run: Path, row: int) -> dict[str, fem.Function]:
+    def find() -> tuple[Path, dict[str, Any]]:
+        keys = plan_of_run(run).rows.keys
+        if not 0 <= row < len(keys):
+            raise InputError(f"{run} has the rows 0 to {len(keys) - 1}, and no row {row}.")
+        folder = folder_of(run, keys[row])
+        try:
+            return folder, checkpoints.read_about(folder)
+        except DamagedError:
+            cure = f"delete {folder} and run" if keys[row] and folder.exists() else "run"
+            raise InputError(
+                f"{run} holds no readable fields for row {row}. With io4dolfinx installed, "
+                f"{cure} the case again with --set 'output.fields=[{row}]'."
+            ) from None
+
+    folder, about = from_root(comm, find)
+    saved, extra = checkpoints.read_snapshot(comm, folder, about), about["extra"]
+    case = Case.model_validate(extra["case"])
+    problem = stored_problem(case, saved.mesh.topology.dim, tuple(extra["membrane_z_nm"]))
+    level, _ = snapshot.resume(problem, saved)
+    return fields.physical_fields(level.equations)

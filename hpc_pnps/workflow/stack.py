@@ -1,0 +1,52 @@
+"""Load the solver's libraries, or say what is missing."""
+
+from __future__ import annotations
+
+import importlib
+import platform
+import sys
+from importlib import metadata
+
+import hpc_pnps
+from hpc_pnps.errors import SetupError
+
+_INSTALL = (
+    'In a clone, run pip install ".[solver]" with Python 3.12 or later, or load an environment '
+    "that has DOLFINx 0.11."
+)
+_GMSH_LIBRARIES = (
+    "Debian, Ubuntu: apt install libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1 libxrender1 "
+    "libxfixes3 libgomp1. RHEL: dnf install mesa-libGL mesa-libGLU libXcursor libXft libXinerama "
+    "libXrender libXfixes libgomp."
+)
+
+
+def import_mpi() -> None:
+    _load("mpi4py.MPI")
+
+
+def import_solver() -> None:
+    """MPI comes first: the bindings must share the library that mpi4py loads."""
+    for name in ("mpi4py.MPI", "petsc4py.PETSc", "dolfinx.fem.petsc", "gmsh"):
+        _load(name)
+
+
+def _load(name: str) -> None:
+    try:
+        importlib.import_module(name)
+    except (ImportError, OSError, RuntimeError) as error:
+        cure = _GMSH_LIBRARIES if name == "gmsh" and isinstance(error, OSError) else _INSTALL
+        raise SetupError(f"This needs {name}, which does not load: {error}. {cure}") from None
+
+
+def versions() -> dict[str, str]:
+    """Of the libraries that are loaded."""
+    found = {"hpc-pnps": hpc_pnps.__version__, "python": platform.python_version()}
+    for name in ("dolfinx", "basix", "ufl", "ffcx", "petsc4py", "mpi4py", "gmsh", "numpy", "h5py"):
+        if version := getattr(sys.modules.get(name), "__version__", None):
+            found[name] = str(version)
+    if mpi := sys.modules.get("mpi4py.MPI"):
+        found["mpi"] = " ".join(mpi.Get_library_version().splitlines()[0].strip("\0").split())
+    for distribution in metadata.distributions(name="io4dolfinx"):
+        found["io4dolfinx"] = distribution.version
+    return found

@@ -1,0 +1,52 @@
+"""How far a run has come. Reads only, and needs no MPI."""
+
+from __future__ import annotations
+
+from datetime import timedelta
+from pathlib import Path
+
+from hpc_pnps.batch.board import running_tasks
+from hpc_pnps.case.tasks import row_name
+from hpc_pnps.store.plan import plan_of_run
+from hpc_pnps.store.records import read_records
+
+
+def describe_progress(run: Path) -> str:
+    plan = plan_of_run(run)
+    alive, running = running_tasks(run)
+    records, damaged = read_records(run)
+    tasks, cost_of = plan.rows.distinct(), plan.rows.cost_of
+    done = [key for key in tasks if records.get(key, {}).get("status") == "ok"]
+    failed = [key for key in tasks if records.get(key, {}).get("status") == "failed"]
+    to_do = [key for key in tasks if key not in records]
+    running = min(running, len(to_do))
+    state = (
+        "running" if alive else "stopped; run the same command to go on" if to_do else "finished"
+    )
+    lines = {
+        "case": plan.name,
+        "state": state,
+        "rows": f"{len(plan.rows.keys)}, of which {plan.rows.keys.count('')} excluded",
+        "tasks": len(tasks),
+        "done": len(done),
+        "running": running,
+        "failed": len(failed),
+        "left": len(to_do) - running,
+    }
+    if checkpointed := {path.name for path in run.glob("checkpoints/*")}.intersection(to_do):
+        lines["checkpoints"] = len(checkpointed)
+    if to_do and done:
+        pace = sum(records[key].get("seconds", 0) for key in done) / cost_of(
+            [tasks[k] for k in done]
+        )
+        seconds = pace * cost_of([tasks[key] for key in to_do]) / max(running, 1)
+        groups = f"{running} groups of ranks" if running > 1 else "one group of ranks"
+        lines["time left"] = f"about {timedelta(seconds=round(seconds))} on {groups}"
+    elif to_do:
+        lines["time left"] = "not known before a task is done"
+    if "map" in plan.tables:
+        lines["map"] = "each round adds tasks until the tolerance is met"
+    text = [f"{name + ':':13}{value}" for name, value in lines.items()]
+    text += [f"{row_name(tasks[key])} failed: {records[key]['message']}" for key in failed[:10]]
+    text += [f"{path} is damaged; the next run computes its tasks again." for path in damaged]
+    return "\n".join(text)

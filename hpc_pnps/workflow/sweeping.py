@@ -1,0 +1,150 @@
+"""Run a study in a directory: do what is missing, then write the tables and plots."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_pnps._collective import from_root, on_root
+from hpc_pnps._timing import phase
+from hpc_pnps.batch.farm import Farm
+from hpc_pnps.batch.progress import log
+from hpc_pnps.batch.signals import StopRequest
+from hpc_pnps.case.loading import Study
+from hpc_pnps.case.tasks import Rows, case_of_row, dimension_of, rows_of
+from hpc_pnps.geometry.user_mesh import read_mesh
+from hpc_pnps.simulation.preparation import compile_ahead
+from hpc_pnps.store import checkpoints
+from hpc_pnps.store.arrays import SLICE, read_arrays
+from hpc_pnps.store.plan import Plan
+from hpc_pnps.store.records import read_records
+from hpc_pnps.store.results import Table, table_of, write_results
+from hpc_pnps.workflow import planning, saved_fields
+from hpc_pnps.workflow.worker import Worker
+
+
+@dataclass(frozen=True)
+class Summary:
+    """How a run ended. Only rank 0 has one."""
+
+    plan: Plan
+    table: Table
+    files: list[Path]
+    stopped_by: str
+    remark: str = ""  # on a map that fell short
+
+
+def run_study(
+    world: MPI.Comm,
+    study: Study,
+    run: Path,
+    stop: StopRequest,
+    ranks_per_task: int = 1,
+    retry_failed: bool = False,
+) -> Summary | None:
+    """Everything is checked before anything is written."""
+
+    def checked_rows() -> Rows:
+        rows = planning.first_rows(study)
+        if study.case.mesh is not None:
+            read_mesh(study.case)
+        planning.refuse_foreign(run)
+        if checkpoints.is_available():
+            checkpoints.backend(study.case.output.checkpoint_format)
+        else:
+            log(
+                f"Tasks resume from their start. For field checkpoints: {checkpoints.HOW_TO_ENABLE}"
+            )
+        return rows
+
+    rows: Rows | None = from_root(world, checked_rows)
+    with Farm(world, run, stop, ranks_per_task) as farm:
+        sweep, remark = _Sweep(farm, study, retry_failed), ""
+        while rows is not None:
+            sweep.solve(rows)
+            if study.map is None or farm.stopped_by:
+                break
+            rows, remark = from_root(world, sweep.next_round)
+        return on_root(world, lambda: sweep.conclude(remark))
+
+
+class _Sweep:
+    def __init__(self, farm: Farm, study: Study, retry_failed: bool) -> None:
+        self._farm, self._study, self._retry_failed = farm, study, retry_failed
+        self._plan: Plan | None = None  # on rank 0
+        self._warned: set[str] = set()
+
+    def solve(self, rows: Rows) -> None:
+        farm, study, world = self._farm, self._study, self._farm.world
+        first_rows, with_fields = rows.distinct(), self._tasks_with_fields(rows)
+        self._plan = on_root(world, lambda: planning.plan_for(study, rows))
+        unsaved = from_root(
+            world,
+            lambda: {k for k in with_fields if not saved_fields.folder_of(farm.run, k).exists()},
+        )
+        to_do = farm.prepare(
+            list(first_rows), self._admit, self._retry_failed, unsaved, shareable=study.map is None
+        )
+        self._retry_failed = False
+        if self._plan is not None:
+            for warning in self._plan.warnings:
+                if warning[:20] not in self._warned:
+                    log(f"Warning: {warning}")
+                self._warned.add(warning[:20])
+            ranks = f"{world.size} rank{'s' * (world.size > 1)}"
+            log(f"{farm.run}: {len(to_do)} of {len(first_rows)} tasks to do, on {ranks}")
+        if not to_do:
+            return
+        # Tasks come dearest first, so the two ends hold every dimension.
+        ends = [case_of_row(study, rows, first_rows[key]) for key in (to_do[0], to_do[-1])]
+        compile_ahead(world, ends[0].solver, {dimension_of(case) for case in ends})
+        pictured = from_root(world, lambda: self._task_to_picture(rows, first_rows, to_do))
+        farm.work(Worker(farm.group, farm.run, study, rows, first_rows, with_fields, pictured))
+
+    def next_round(self) -> tuple[Rows | None, str]:
+        from hpc_pnps.workflow.mapping import more_positions
+
+        positions, remark = more_positions(self._study, self._table(), log)
+        return (None if positions is None else rows_of(self._study, positions)), remark
+
+    def conclude(self, remark: str) -> Summary:
+        assert self._plan is not None
+        run = self._farm.run
+        with self._farm.alone_in_the_directory():
+            with phase("I/O"):
+                table = self._table()
+                write_results(run, self._plan, table)
+            files = [run / "results.h5", run / "results.csv"]
+            if self._plan.swept and not self._farm.stopped_by:
+                from hpc_pnps.report.sweeps import save_sweep_plots
+
+                files += save_sweep_plots(run, self._study.case, self._plan.swept, table)
+        return Summary(self._plan, table, files, self._farm.stopped_by, remark)
+
+    def _admit(self) -> None:
+        assert self._plan is not None
+        planning.admit(self._farm.run, self._plan, log)
+
+    def _table(self) -> Table:
+        assert self._plan is not None
+        return table_of(self._plan.rows, self._plan.ions, read_records(self._farm.run)[0])
+
+    def _tasks_with_fields(self, rows: Rows) -> set[str]:
+        wanted = self._study.case.output.fields
+        chosen = range(len(rows.keys) * wanted) if isinstance(wanted, bool) else wanted
+        return {rows.keys[row] for row in chosen if row < len(rows.keys)} - {""}
+
+    def _task_to_picture(
+        self, rows: Rows, first_rows: dict[str, int], to_do: list[str]
+    ) -> str | None:
+        """For the report's field slices: the molecule in mid-pore, under the largest bias."""
+        to_do = [key for key in to_do if first_rows[key] >= 0]
+        if not to_do or read_arrays(self._farm.run / SLICE) is not None:
+            return None
+        index = np.array([first_rows[key] for key in to_do])
+        z = np.nan_to_num(rows.columns["z_nm"][index] - self._study.case.membrane.center_nm)
+        bias = rows.columns.get("drive.bias_mV", np.zeros(len(rows.keys)))[index]
+        return to_do[np.lexsort((rows.costs[index], -np.abs(bias), np.abs(z)))[0]]

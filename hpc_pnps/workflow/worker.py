@@ -1,0 +1,94 @@
+"""What a group of ranks does with a task: resume it, solve it, checkpoint it, save its fields."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+from mpi4py import MPI
+
+from hpc_pnps._collective import on_root
+from hpc_pnps._timing import phase
+from hpc_pnps.batch.farm import Assignment
+from hpc_pnps.batch.progress import log
+from hpc_pnps.case.loading import Study
+from hpc_pnps.case.schema import Case
+from hpc_pnps.case.tasks import Rows, case_of_row, row_name
+from hpc_pnps.errors import Stopped
+from hpc_pnps.simulation import snapshot
+from hpc_pnps.simulation.adaptive import State
+from hpc_pnps.simulation.level import Level
+from hpc_pnps.simulation.record import Record
+from hpc_pnps.simulation.slicing import cross_section
+from hpc_pnps.simulation.task import Simulator, Supervisor
+from hpc_pnps.store import checkpoints
+from hpc_pnps.store.arrays import SLICE, write_arrays
+from hpc_pnps.workflow import saved_fields
+
+
+class Worker:
+    """`with_fields` and `pictured` are task keys: those to save, and the one to slice."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        run: Path,
+        study: Study,
+        rows: Rows,
+        first_rows: Mapping[str, int],
+        with_fields: Collection[str],
+        pictured: str | None,
+    ) -> None:
+        self._run, self._study, self._rows, self._first_rows = run, study, rows, first_rows
+        self._with_fields, self._pictured = with_fields, pictured
+        self._simulator = Simulator(comm)
+
+    def __call__(self, task: Assignment) -> Record:
+        row = self._first_rows[task.key]
+        case = case_of_row(self._study, self._rows, row)
+        solved = self._simulator.solve(case, _Checkpointer(task, self._run, case, row))
+        task.note_stage("solved")
+        with phase("I/O"):
+            if task.key in self._with_fields:
+                saved_fields.save(self._run, task.key, case, solved)
+            if task.key == self._pictured:
+                arrays = {**cross_section(solved.level.equations), "task": task.key}
+                on_root(task.comm, lambda: write_arrays(self._run / SLICE, arrays))
+        return solved.record
+
+
+class _Checkpointer(Supervisor):
+    def __init__(self, task: Assignment, run: Path, case: Case, row: int) -> None:
+        self._task, self._output, self._row = task, case.output, row
+        self._store = checkpoints.Checkpoints(task.comm, run, task.key)
+        self._enabled = checkpoints.is_available()
+        self._last_saved = time.monotonic()
+
+    def checkpoint(self) -> snapshot.Snapshot | None:
+        saved = self._store.load(log) if self._enabled else None
+        if saved is not None:
+            self._say("resumes from", snapshot.state_in(saved))
+        return saved
+
+    def pause(self, level: Level, state: State, stage: str) -> None:
+        task = self._task
+        task.note_stage(f"{stage} {state.iterations}")
+        stopping = task.should_stop()
+        if stopping and stage == "solve" and not level.problem.settings.estimate_error:
+            return  # as good as finished
+        age = task.comm.bcast(time.monotonic() - self._last_saved)
+        due = stage != "estimate" and age >= 60 * self._output.checkpoint_minutes
+        if self._enabled and (stopping or due or stage == "refinement"):
+            self._store.save(snapshot.take(level, state), self._output.checkpoint_format)
+            self._last_saved = time.monotonic()
+            if stopping or age > 60:
+                self._say("saved at", state)
+        if stopping:
+            raise Stopped
+
+    def _say(self, what: str, state: State) -> None:
+        if self._task.comm.rank == 0:
+            log(
+                f"{row_name(self._row)} {what} iteration {state.iterations}, mesh {state.refinements + 1}"
+            )
