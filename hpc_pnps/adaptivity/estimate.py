@@ -1,8 +1,9 @@
 """The error of the real force and current, from a correction of one degree more.
 
-Starting at the solution, two or three hybrid iterations in the richer space give the change
+Starting at the solution, one to three hybrid iterations in the richer space give the change
 in every output at once. A dual-weighted residual would need an adjoint solve in that same
-space for each component of each force, and one for the current.
+space for each component of each force, and one for the current. One adjoint, for all of them
+together, is solved only when cells must be marked.
 """
 
 from __future__ import annotations
@@ -14,10 +15,11 @@ import numpy as np
 from dolfinx import fem
 
 from hpc_pnps._collective import largest
-from hpc_pnps.adaptivity.blame import Blame
+from hpc_pnps.adaptivity.dual import dual_solution
+from hpc_pnps.adaptivity.indicators import Energies
 from hpc_pnps.case.schema import Solver
 from hpc_pnps.errors import SolveError
-from hpc_pnps.physics.equations import VELOCITY
+from hpc_pnps.physics.equations import VELOCITY, Fields
 from hpc_pnps.physics.observables import Observables, measure
 from hpc_pnps.solvers import convergence
 from hpc_pnps.solvers.mobility import Mobility, mobility
@@ -26,8 +28,10 @@ from hpc_pnps.solvers.systems import Systems
 
 # The richer solution has an error too. Where the fields are smooth it is a tenth of the
 # difference; at an edge that juts into the water it is about half.
-SAFETY = 1.3
+SAFETY = 1.4
 EDGE_SHARE = 0.5
+# Both degrees share the cells' shapes, so that error is added. Flow in a tube goes as R⁴.
+SHAPE_GAIN = 4.0
 
 
 @dataclass(frozen=True)
@@ -35,8 +39,8 @@ class Estimate:
     force: float
     current: float
     mobility: float
-    indicators: np.ndarray  # for each of this rank's cells, its share of the blame
     richer: Observables
+    fields: Fields  # of the richer solution
 
     @property
     def error(self) -> float:
@@ -47,67 +51,84 @@ class Estimate:
         return max(self.error, self.mobility)
 
 
-def estimate_error(
-    systems: Systems,
-    settings: Solver,
-    found: Observables,
-    moving: Mobility | None,
-    shroud: fem.Function | None,
-    monitor: Callable[[], None],
-) -> Estimate:
+class Estimator:
     """`systems` are those of the richer equations, loaded with the solution that gave `found`."""
-    richer = systems.equations
-    richer.set_drive(1.0)
-    before = richer.export()
-    better = _correct(systems, settings, found, shroud, monitor)
-    force, current = found.errors_against(better)
-    blame = Blame(richer, before)
-    # Errors of both signs meet in the current and can cancel in the difference. The dissipation
-    # of the correction cannot.
-    uncancelled = blame.dissipation_share * _gross_share(better)
-    force, current = SAFETY * force, SAFETY * current + EDGE_SHARE * uncancelled
-    indicators, sliding = blame.indicators(force, current), 0.0
-    if moving is not None:
-        exact = mobility(systems)
-        sliding = SAFETY * moving.error_against(exact)
-        indicators += sliding * blame.of_flows(moving.flows, exact.flows)
-    return Estimate(force, current, sliding, indicators, better)
 
+    def __init__(
+        self,
+        systems: Systems,
+        settings: Solver,
+        found: Observables,
+        moving: Mobility | None,
+        shroud: fem.Function | None,
+        monitor: Callable[[], None],
+    ) -> None:
+        self._systems, self._found, self._shroud = systems, found, shroud
+        richer = systems.equations
+        richer.set_drive(1.0)
+        # At zero bias there is still a flow if the double layer reaches the stress-free barrel.
+        still = largest(richer.comm, richer.fields[VELOCITY].x.array) < 1e-6
+        self._at_rest = richer.conditions.is_equilibrium and still
+        before = richer.export()
+        better = self._correct(settings, monitor)
+        after = richer.export()
+        self._correction = {name: after[name] - before[name] for name in after}
+        self._energies = Energies(richer, after)
 
-def _gross_share(found: Observables) -> float:
-    """The ions' currents by magnitude, over the current that errors are relative to."""
-    return float(np.abs(found.ion_currents_pA).sum()) / found.current_scale_pA
+        force, current = found.errors_against(better)
+        # Errors of both signs meet in the current and can cancel in the difference. The
+        # dissipation of the correction cannot.
+        gross = float(np.abs(better.ion_currents_pA).sum()) / better.current_scale_pA
+        uncancelled = self._energies.dissipation_share(self._correction, after) * gross
+        shape = SHAPE_GAIN * richer.domain.shape_error()
+        self._flows, sliding = None, 0.0
+        if moving is not None:
+            exact = mobility(systems)
+            self._flows = moving.flows, exact.flows
+            sliding = SAFETY * moving.error_against(exact) + shape
+        self.estimate = Estimate(
+            SAFETY * force + shape * (shroud is not None),
+            SAFETY * current + EDGE_SHARE * uncancelled + shape / 2 * min(gross, 1),
+            sliding,
+            better,
+            after,
+        )
 
+    def indicators(self) -> np.ndarray:
+        """For each of this rank's cells, its share of the error."""
+        estimate = self.estimate
+        goal = estimate.force, estimate.current
+        dual = dual_solution(
+            self._systems, self._found, estimate.richer, goal, self._shroud, self._at_rest
+        )
+        shares = estimate.error * self._energies.weighted(self._correction, dual)
+        if self._flows is not None:
+            shares += estimate.mobility * self._energies.of_flows(*self._flows)
+        return shares
 
-def _correct(
-    systems: Systems,
-    settings: Solver,
-    found: Observables,
-    shroud: fem.Function | None,
-    monitor: Callable[[], None],
-) -> Observables:
-    """Iterate in the richer space until the difference from `found` is known to a tenth."""
-    equations = systems.equations
-    settings = settings.model_copy(update={"damping": True, "acceleration": True})
-    steps = Steps(systems, settings, stale=1.0)
-    # At zero bias there is still a flow if the double layer reaches the stress-free barrel.
-    still = largest(equations.comm, equations.fields[VELOCITY].x.array) < 1e-6
-    if equations.conditions.is_equilibrium and still:
-        steps.poisson_boltzmann()
-        return measure(equations, shroud)
+    def _correct(self, settings: Solver, monitor: Callable[[], None]) -> Observables:
+        """Iterate in the richer space until the difference is known well enough."""
+        equations, found = self._systems.equations, self._found
+        settings = settings.model_copy(update={"damping": True, "acceleration": True})
+        steps = Steps(self._systems, settings, stale=1.0)
+        if self._at_rest:
+            steps.poisson_boltzmann(tolerance=1e-4)
+            return measure(equations, self._shroud)
 
-    anderson, last = convergence.Anderson(equations), found
-    for _ in range(30):
-        monitor()
-        before = convergence.snapshot(equations)
-        steps.hybrid(with_flow=True)
-        better = measure(equations, shroud)
-        moved, apart = max(last.errors_against(better)), max(found.errors_against(better))
-        settled = moved < max(apart / 10, settings.accuracy / 50) or apart > 20 * settings.accuracy
-        if settled and last is not found and not steps.damped:
-            return better
-        if steps.damped or steps.relinearised:
-            anderson.restart()
-        anderson.mix(before)
-        last = better
-    raise SolveError("the error estimate did not converge")
+        anderson, last = convergence.Anderson(equations), found
+        for _ in range(30):
+            monitor()
+            before = convergence.snapshot(equations)
+            steps.hybrid(with_flow=True, rtols=(0.03, 0.03) if last is found else (0.1, 0.1))
+            better = measure(equations, self._shroud)
+            moved, apart = max(last.errors_against(better)), max(found.errors_against(better))
+            # One iteration finds nine tenths of it, which decides the matter if there is room.
+            room = settings.accuracy / (2 * SAFETY)
+            settled = apart < room if last is found else moved < max(apart / 6, room / 20)
+            if settled and not steps.damped:
+                return better
+            if steps.damped or steps.relinearised:
+                anderson.restart()
+            anderson.mix(before)
+            last = better
+        raise SolveError("the error estimate did not converge")

@@ -85,8 +85,7 @@ def _electrostatic(workspace: Workspace, equations: Equations, extrapolate: bool
 def _conduction(workspace: Workspace, equations: Equations, extrapolate: bool) -> np.ndarray:
     """Ohm's law in the water, which is its own dual."""
     domain, meshes, space = equations.domain, equations.meshes, equations.space("potential")
-    slowing = 1 + (domain.layout.diffusivity_factor - 1) * domain.share_in_channel
-    conductivity = np.where(domain.is_water, slowing, 1e-6)
+    conductivity = np.where(domain.is_water, domain.diffusivity_factor, 1e-6)
     form = equations.bind(
         "electric_field/potential", permittivity=meshes.per_cell(False, conductivity)
     )

@@ -218,7 +218,9 @@ class Solver(Table):
         "`paper`: linear concentrations on straight cells, with Taylor-Hood flow; "
         "`paper-stabilised`: the same with Hughes-Franca P1-P1 flow.",
     )
-    order: Count = _key(2, "Polynomial degree of the default discretisation.", ge=1, le=3)
+    order: Literal["auto", 1, 2, 3] = _key(
+        "auto", "Degree of the default discretisation. `auto`: 2, and 3 where that falls far short."
+    )
     equations: Literal["pnps", "poisson-boltzmann", "linear-poisson-boltzmann"] = _key(
         "pnps", "The Poisson-Boltzmann models describe equilibrium, so they need zero bias."
     )

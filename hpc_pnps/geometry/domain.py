@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 from mpi4py import MPI
 
-from hpc_pnps._collective import fetch_rows
+from hpc_pnps._collective import fetch_rows, total
 from hpc_pnps._timing import phase
 from hpc_pnps.case.layout import Boundary, Layout
 from hpc_pnps.geometry.cells import Cells, facet_nodes, in_space, lagrange, shape_functions
@@ -104,6 +104,28 @@ class Domain:
     @cached_property
     def in_molecule(self) -> np.ndarray:
         return np.asarray(np.array([m.is_molecule for m in self.layout.materials])[self.material])
+
+    @cached_property
+    def diffusivity_factor(self) -> np.ndarray:
+        return 1 + (self.layout.diffusivity_factor - 1) * self.share_in_channel
+
+    def shape_error(self) -> float:
+        """The mean distance of the channel's walls from the true ones, over their radius."""
+        cell, facet = np.nonzero(self.on(Boundary.WALL)[: self.own_cells])
+        weights = np.zeros(0)
+        deviations = np.zeros(0)
+        if self.dimension == 3 and self.layout.channel is not None:
+            points, share = basix.make_quadrature(basix.CellType.triangle, 4)
+            corners = np.eye(4)[facet_nodes(3, 1)][..., 1:]  # of each facet, in the reference cell
+            table = shape_functions(3, 2, shape_functions(2, 1, points) @ corners)
+            x = table[facet] @ self.nodes[cell]
+            r, outer = np.hypot(x[..., 0], x[..., 1]), self.nodes[cell[:, None], facet_nodes(3, 1)[facet]]
+            apart = shapely.distance(self.layout.walls, shapely.points(r, x[..., 2]))
+            deviations = (apart / np.maximum(r, 1e-9)) @ share / share.sum()
+            area = np.linalg.norm(np.cross(*(outer[:, 1:] - outer[:, :1]).transpose(1, 0, 2)), axis=1)
+            # By each facet's share of the resistance.
+            weights = area * self.share_in_channel[cell] / r.mean(axis=1) ** 3
+        return total(self.comm, weights * deviations) / max(total(self.comm, weights), 1e-300)
 
     def straight_mesh(self) -> dolfinx.mesh.Mesh:
         """The same cells with flat faces."""

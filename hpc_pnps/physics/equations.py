@@ -258,7 +258,6 @@ class Equations:
         solution = self.conditions.solution
         vacuum = solution.vacuum_permittivity_per_nm
         permittivity = vacuum * np.array([material.permittivity for material in layout.materials])
-        slowing = 1 + (layout.diffusivity_factor - 1) * self.domain.share_in_channel
         below = fem.Function(self.space("linear"))
         below.x.array[:] = self.below(below.function_space)
         values = {
@@ -266,7 +265,7 @@ class Equations:
             s.velocity: self.fields[VELOCITY],
             s.pressure: self.fields[PRESSURE],
             s.permittivity: meshes.per_cell(False, permittivity[self.domain.material]),
-            s.diffusivity_factor: meshes.per_cell(True, slowing),
+            s.diffusivity_factor: meshes.per_cell(True, self.domain.diffusivity_factor),
             s.below: below,
             s.viscosity: self.constant(scales.viscosity(solution)),
             s.water_permittivity: self.constant(vacuum * solution.permittivity),

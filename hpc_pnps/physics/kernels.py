@@ -16,6 +16,7 @@ from hpc_pnps.physics.symbols import Elements, Symbols, symbols_for
 Term = Callable[[Symbols], ufl.Form]
 
 # A name is a term, or "term/field" for its derivative with respect to that field.
+# "term@" is the term tested with the dual solution.
 GROUPS = {
     "pnp": (
         "electric_field",
@@ -40,6 +41,7 @@ GROUPS = {
     "outputs": (
         "laplacian",
         "unit_source",
+        "coarse_viscous_stress",
         "pressure_mass",
         "pressure_darcy",
         "electric_force",
@@ -48,6 +50,12 @@ GROUPS = {
         "charge_pull",
         "osmotic_energy",
         "water_flow",
+    ),
+    "dual": (
+        *("electric_field@/potential", "ion_charge@/potential", "ion_charge@/ion"),
+        *("ion_transport@/potential", "ion_transport@/ion", "ion_transport@/velocity"),
+        *("ion_push@/potential", "ion_push@/ion", "ion_pull/potential", "ion_pull/ion"),
+        "maxwell_stress/potential",
     ),
     "goal": ("electric_force/potential",),
     "newton": ("ion_transport/velocity", "ion_push/potential", "ion_push/ion"),
@@ -75,12 +83,15 @@ def compiled_group(elements: Elements, group: str) -> dict[str, CompiledForm]:
 
 def _form(symbols: Symbols, name: str) -> ufl.Form:
     term_name, _, field = name.partition("/")
-    term: Term = getattr(terms, term_name)
-    if not field:
-        return term(symbols)
-    unknown = getattr(symbols, field)
+    term: Term = getattr(terms, term_name.removesuffix("@"))
     form = term(symbols)
+    if term_name.endswith("@"):
+        tested = form.arguments()[0].ufl_function_space()
+        duals = (symbols.dual_potential, symbols.dual_ion, symbols.dual_velocity)
+        form = ufl.action(form, next(d for d in duals if d.ufl_function_space() == tested))
+    if not field:
+        return form
+    unknown = getattr(symbols, field)
     direction = ufl.Argument(unknown.ufl_function_space(), len(form.arguments()))
-    derivative = ufl.derivative(form, unknown, direction)
     # Expanding drops the integrals that do not depend on the field.
-    return ufl.algorithms.expand_derivatives(derivative)
+    return ufl.algorithms.expand_derivatives(ufl.derivative(form, unknown, direction))

@@ -52,7 +52,7 @@ def measure(equations: Equations, shroud: fem.Function | None) -> Observables:
     forces = np.zeros((3, 3))
     if shroud is not None:
         electric, maxwell = _electric_forces(equations, shroud)
-        forces = np.array([electric, _drag(equations), maxwell - electric])
+        forces = np.array([electric, _drag(equations, shroud), maxwell - electric])
     return Observables(
         *ion_currents(equations),
         equations.integral(equations.bind("water_flow")),
@@ -74,13 +74,16 @@ def force_axes(domain: Domain) -> list[int]:
     return [2] if domain.dimension == 2 else [0, 2] if domain.half else [0, 1, 2]
 
 
-def _drag(equations: Equations) -> np.ndarray:
-    """The volume formula: minus the momentum residual at the nodes on the molecule."""
-    domain, residual = equations.domain, equations.residual(VELOCITY).array
-    nodes = _own_nodes(equations, equations.space("velocity"), Boundary.MOLECULE)
-    reaction = residual.reshape(-1, domain.dimension)[nodes]
-    summed = domain.copies * domain.comm.allreduce(in_space(reaction).sum(axis=0))
-    return np.where(np.isin(range(3), force_axes(domain)), -summed, 0.0)
+def _drag(equations: Equations, shroud: fem.Function) -> np.ndarray:
+    """The volume formula: minus the momentum residual, tested with a field that is 1 on the
+    molecule. Any such field will do; a smooth one hides most of the iteration error."""
+    domain, meshes = equations.domain, equations.meshes
+    test = fem.Function(equations.space("velocity"))
+    meshes.assign(test, np.repeat(meshes.cellwise(shroud), domain.dimension, axis=2))
+    weights = owned(test)
+    reaction = weights * equations.residual(VELOCITY).array[: len(weights)]
+    summed = domain.comm.allreduce(in_space(reaction.reshape(-1, domain.dimension)).sum(axis=0))
+    return np.where(np.isin(range(3), force_axes(domain)), -domain.copies * summed, 0.0)
 
 
 def ion_currents(equations: Equations) -> tuple[np.ndarray, float]:

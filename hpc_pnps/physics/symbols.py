@@ -16,7 +16,7 @@ import ufl
 from hpc_pnps.geometry.domain import element
 from hpc_pnps.physics.coordinates import Axisymmetric, Cartesian
 
-Space = Literal["potential", "ion", "velocity", "pressure", "speed", "cell", "water_cell", "linear"]
+Space = Literal["potential", "ion", "velocity", "pressure", "speed", "cell", "water_cell", "linear", "linear_velocity"]
 
 CHOSEN, TUBE_ENDS = 1, 2  # ids of the facet lists that a form is bound to
 
@@ -58,6 +58,7 @@ class Elements:
             "pressure": (True, self.pressure_order, False),
             "speed": (True, 2, False),
             "linear": (True, 1, False),
+            "linear_velocity": (True, 1, True),
             "cell": (False, 0, False),
             "water_cell": (True, 0, False),
         }
@@ -94,6 +95,8 @@ class Symbols:
         self.cell_size = field("water_cell")
         self.below = field("linear")  # 0 above the membrane, 1 below it
         self.profile = field("speed")  # an auxiliary scalar, named where it is bound
+        self.dual_potential, self.dual_ion = field("potential"), field("ion")
+        self.dual_velocity = field("velocity")
         self.valence, self.diffusivity = number(), number()
         self.top_concentration, self.bottom_concentration = number(), number()
         self.viscosity, self.water_permittivity = number(), number()

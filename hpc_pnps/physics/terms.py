@@ -149,6 +149,12 @@ def unit_source(s: Symbols) -> ufl.Form:
     return s.in_water(s.test("speed"))
 
 
+def coarse_viscous_stress(s: Symbols) -> ufl.Form:
+    """∫ 2η ε(u) : ε(v) for linear elements: the coarse level of the velocity's multigrid."""
+    u, v = s.trial("linear_velocity"), s.test("linear_velocity")
+    return s.in_water(2 * s.viscosity * s.coordinates.strain_product(u, v, s.water))
+
+
 def pressure_mass(s: Symbols) -> ufl.Form:
     """∫ p q / 2η: the Schur complement of open water."""
     return s.in_water(s.trial("pressure") * s.test("pressure") / (2 * s.viscosity))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -28,7 +29,8 @@ class State:
     """How far a task has come."""
 
     progress: Progress = field(default_factory=Progress)
-    refinements: int = 0
+    refinements: int = 0  # of the mesh or of the order
+    order: int = 0  # once it has been raised
     earlier_iterations: int = 0  # on coarser meshes
     stokes_iterations: int = 0
     seconds: float = 0.0  # in earlier processes
@@ -58,19 +60,28 @@ def solve_to_accuracy(level: Level, state: State, pause: Pause) -> Outcome:
         domain, _ = refine_blindly(problem, level.domain, {}, goal=cap, cap=cap)
         level, state.progress = Level(problem, domain), Progress()
     while True:
-        found = level.solve(state.progress, lambda level=level: pause(level, "iteration"))
+        found = level.solve(state.progress, partial(pause, level, "iteration"))
         state.stokes_iterations = max(state.stokes_iterations, level.stokes_iterations)
         pause(level, "solve")
         if not settings.estimate_error:
             return Outcome(level, found, None)
-        estimate = level.estimate(found, lambda level=level: pause(level, "estimate"))
-        if estimate.worst <= settings.accuracy:
-            return Outcome(level, found, estimate)
-
-        domain, fields = _refined(level, estimate, cap)
-        if domain is level.domain or state.refinements == MOST_REFINEMENTS:
+        with level.estimator(found, partial(pause, level, "estimate")) as estimator:
+            estimate, domain = estimator.estimate, level.domain
+            if estimate.worst <= settings.accuracy:
+                return Outcome(level, found, estimate)
+            raise_order = _should_raise_order(level, estimate, cap)
+            by_estimate = settings.refinement == "estimate" and not raise_order
+            indicators = estimator.indicators() if by_estimate else None
+        del estimator
+        if raise_order:
+            state.order, fields = 3, estimate.fields
+            problem = problem.at_order(3)
+        else:
+            domain, fields = _refined(level, estimate, indicators, cap // _weight(problem))
+        stuck = domain is level.domain and not raise_order
+        if stuck or state.refinements == MOST_REFINEMENTS:
             limit = f"{MOST_REFINEMENTS} refinements did not lower it enough"
-            if domain is level.domain:
+            if stuck:
                 limit = f"the cap of {cap:,} cells stopped the refinement. Raise solver.max_cells"
                 limit += " or --ranks-per-task"
             shortfall = (
@@ -84,15 +95,27 @@ def solve_to_accuracy(level: Level, state: State, pause: Pause) -> Outcome:
         pause(level, "refinement")
 
 
-def _refined(level: Level, estimate: Estimate, cap: int) -> tuple[Domain, Fields]:
+def _weight(problem: Problem) -> int:
+    """A cubic cell takes the memory of three quadratic ones."""
+    return 3 if problem.elements.order > 2 else 1
+
+
+def _should_raise_order(level: Level, estimate: Estimate, cap: int) -> bool:
+    """Cubic elements on the same mesh cut the error about tenfold, and are already solved for."""
+    settings = level.problem.settings
+    free = (settings.order, settings.discretisation, settings.refinement) == ("auto", "default", "estimate")
+    return free and estimate.worst > 2 * settings.accuracy and 3 * level.domain.total_cells <= cap
+
+
+def _refined(level: Level, estimate: Estimate, indicators: np.ndarray | None, cap: int) -> tuple[Domain, Fields]:
     """A finer mesh within the cap, or the same one if there is none."""
     domain, fields, problem = level.domain, level.equations.export(), level.problem
-    if problem.settings.refinement != "estimate":
+    if indicators is None:
         return refine_blindly(problem, domain, fields, goal=2 * domain.total_cells, cap=cap)
     # Refining a cell removes most of its error, so mark about the share that must go.
     share = float(np.clip(1 - 0.7 * problem.settings.accuracy / estimate.worst, 0.3, 0.85))
     while share > 0.1 and domain.total_cells < cap:
-        finer = refine(domain, doerfler(domain.comm, estimate.indicators, share), fields)
+        finer = refine(domain, doerfler(domain.comm, indicators, share), fields)
         if finer[0].total_cells <= cap:
             return finer
         share *= 0.6

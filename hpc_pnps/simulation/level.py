@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from dolfinx import fem
 
 from hpc_pnps._timing import phase
-from hpc_pnps.adaptivity.estimate import Estimate, estimate_error
+from hpc_pnps.adaptivity.estimate import Estimator
 from hpc_pnps.geometry.domain import Domain
 from hpc_pnps.physics.equations import Equations, Fields
 from hpc_pnps.physics.observables import Observables, measure
@@ -52,7 +53,10 @@ class Level:
         with phase("outputs"):
             return measure(self.equations, self._shroud)
 
-    def estimate(self, found: Observables, monitor: Callable[[], None] = lambda: None) -> Estimate:
+    @contextmanager
+    def estimator(
+        self, found: Observables, monitor: Callable[[], None] = lambda: None
+    ) -> Iterator[Estimator]:
         shroud, permeability, meshes = self._shroud, self._permeability, self.equations.meshes
         with phase("estimate"), self.workspace() as workspace:
             if not meshes.curved:
@@ -61,5 +65,4 @@ class Level:
             richer.load(self.equations.export())
             systems = Systems(workspace, richer, permeability)
             shroud = shroud or auxiliary.shroud(workspace, richer)
-            settings = self.problem.settings
-            return estimate_error(systems, settings, found, self.mobility, shroud, monitor)
+            yield Estimator(systems, self.problem.settings, found, self.mobility, shroud, monitor)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from hpc_pnps.case.layout import Layout
@@ -34,6 +34,9 @@ class Problem:
     def elements(self) -> Elements:
         return elements_for(self.settings, self.dimension)
 
+    def at_order(self, order: int) -> Self:
+        return replace(self, settings=self.settings.model_copy(update={"order": order}))
+
     @property
     def direct(self) -> bool:
         choice = self.settings.linear_solver
@@ -44,7 +47,7 @@ def elements_for(settings: Solver, dimension: int) -> Elements:
     default = settings.discretisation == "default"
     return Elements(
         dimension,
-        order=settings.order if default else 1,
+        order=(2 if settings.order == "auto" else settings.order) if default else 1,
         logarithmic=default or settings.equations != "pnps",
         stabilised=settings.discretisation == "paper-stabilised",
         curved=default,

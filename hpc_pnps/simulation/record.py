@@ -26,6 +26,7 @@ def record_of(case: Case, outcome: Outcome, state: State) -> Record:
         "water_flow_nm3_per_ns": found.water_flow_nm3_per_ns,
         "flux_imbalance": found.imbalance_pA / found.current_scale_pA,
         "dimension": level.domain.dimension,
+        "order": equations.elements.order,
         "cells": level.domain.total_cells,
         "unknowns": equations.unknowns,
         "refinements": state.refinements,

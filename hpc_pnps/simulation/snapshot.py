@@ -48,10 +48,10 @@ def resume(problem: Problem, snapshot: Snapshot) -> tuple[Level, State]:
     names = ["material", *(f"surface{facet}" for facet in range(problem.dimension + 1))]
     tags = np.hstack([cellwise(name)[..., 0] for name in names]).round().astype(np.int32)
     domain = Domain(snapshot.mesh, problem.layout, tags[:, 0], tags[:, 1:], snapshot.state["half"])
-    level = Level(problem, domain)
+    state = state_in(snapshot)
+    level = Level(problem.at_order(state.order) if state.order else problem, domain)
     for name, field in level.equations.fields.items():
         level.equations.meshes.assign(field, cellwise(name))
-    state = state_in(snapshot)
     level.equations.set_drive(state.progress.drive)
     return level, state
 

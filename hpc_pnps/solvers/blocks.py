@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from hpc_pnps._collective import largest
 from hpc_pnps._timing import phase
 from hpc_pnps.errors import SolveError
-from hpc_pnps.physics.equations import FLOW, Equations
+from hpc_pnps.physics.equations import FLOW, VELOCITY, Equations
 from hpc_pnps.physics.spaces import owned_size
 from hpc_pnps.solvers.krylov import LinearSolver
 from hpc_pnps.solvers.workspace import Workspace
@@ -65,13 +65,19 @@ class Jacobian:
         if is_new:
             with phase("assembly"):
                 # The first term of a block covers the cells of the others.
-                matrix = dolfinx.fem.petsc.create_matrix(forms[0])
+                matrix = dolfinx.fem.petsc.create_matrix(forms[0], self._kind(row, column))
             self._matrices[row, column] = self._workspace.own(matrix)
         matrix = self._matrices[row, column]
         is_constant = row in FLOW and column in FLOW
         if is_new or (renew and not is_constant):
             assemble_into(matrix, forms, fixed[row], None if row == column else fixed[column])
         return matrix
+
+    def _kind(self, row: str, column: str) -> str | None:
+        """Stored in blocks, the velocity's matrix is smoothed twice as fast. Few of the other
+        preconditioners accept that."""
+        blocked = row == column == VELOCITY and self._workspace.keeps_preset("stokes_")
+        return "baij" if blocked and self._equations.elements.velocity_order > 1 else None
 
 
 class BlockSystem:
@@ -125,30 +131,39 @@ class BlockSystem:
                     merged.destroy()
         self.solver.set_matrix(self._merged or self.matrix)
 
-    def step(self, rtol: float, atol: float = 0.0) -> Update:
+    def step(self, rtol: float) -> Update:
         """Solve for the update that also takes the fields to their boundary values."""
         equations = self._equations
-        if self.matrix is None:
-            self.linearise()
         jumps = {name: self._jump(name) for name in self.names}
         jumping = [name for name, jump in jumps.items() if largest(equations.comm, jump) > 0]
-        for row, part in self.parts.items():
-            residual = equations.residual(row).array[: part.stop - part.start]
-            for column in jumping:
-                residual += self._lift(row, column, jumps[column])[: len(residual)]
-            fixed = equations.fixed[row]
-            residual[fixed[fixed < len(residual)]] = 0.0
-            self.b.array[part] = -residual
-        if not np.isfinite(self.b.norm()):
+        loads = {row: -equations.residual(row).array for row in self.names}
+        for row, column in product(self.names, jumping):
+            loads[row] -= self._lift(row, column, jumps[column])
+        return {name: change + jumps[name] for name, change in self.solve(loads, rtol).items()}
+
+    def solve(self, loads: Update, rtol: float) -> Update:
+        """For any right-hand side; a field without one has none. Fixed entries stay zero."""
+        equations = self._equations
+        values = np.zeros(self.b.getLocalSize())
+        for name, load in loads.items():
+            own, fixed = values[self.parts[name]], equations.fixed[name]
+            own[:] = load[: len(own)]
+            own[fixed[fixed < len(own)]] = 0.0
+        self.b.setArray(values)  # a view kept open would leave PETSc's cached norm stale
+        if not np.isfinite(size := self.b.norm()):
             raise SolveError("the iteration diverged")
-        self.solver.solve(self.b, self.x, rtol, atol)
+        self.x.set(0.0)
+        if size > 0:
+            if self.matrix is None:
+                self.linearise()
+            self.solver.solve(self.b, self.x, rtol)
 
         update = {}
         for name, part in self.parts.items():
             change = fem.Function(equations.fields[name].function_space).x
             change.array[: part.stop - part.start] = self.x.array_r[part]
             change.scatter_forward()
-            change.array[equations.fixed[name]] = jumps[name][equations.fixed[name]]
+            change.array[equations.fixed[name]] = 0.0
             update[name] = change.array.copy()
         return update
 

@@ -46,11 +46,11 @@ class LinearSolver:
             self.ksp.setUp()
         self._configured = self._ready = True
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, atol: float = 0.0) -> None:
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> None:
         self.set_up()
         with self._workspace.options(self._options), self._petsc_errors():
             chosen = PETSc.Options().getReal(self._prefix + "ksp_rtol", rtol)
-            self.ksp.setTolerances(rtol=chosen, atol=max(atol, 1e-30))
+            self.ksp.setTolerances(rtol=chosen, atol=1e-30)
             self.ksp.solve(b, x)
         self.most_iterations = max(self.most_iterations, self.ksp.getIterationNumber())
         if (reason := self.ksp.getConvergedReason()) < 0:

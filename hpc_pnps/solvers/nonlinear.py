@@ -67,14 +67,16 @@ class Iteration:
         equations = self._equations
         equations.reset()
         equations.set_drive(0.0)
+        # A start need not be exact; an answer must.
+        tolerance = 1e-6 if equations.conditions.is_equilibrium else 0.1
         if equations.elements.logarithmic:
-            self._steps.poisson_boltzmann()
+            self._steps.poisson_boltzmann(tolerance)
             self._steps.forget_jacobian()
             return
         elements = equations.elements.at_equilibrium()
         boltzmann = Equations(equations.meshes, elements, equations.conditions)
         with self._systems.workspace.nested() as workspace:
-            Steps(Systems(workspace, boltzmann), self._settings).poisson_boltzmann()
+            Steps(Systems(workspace, boltzmann), self._settings).poisson_boltzmann(tolerance)
         equations.load(boltzmann.export())
 
     def _iterate(self, scheme: str, tolerance: float, limit: int, cold: bool = False) -> None:

@@ -34,11 +34,20 @@ ONE_CYCLE: Options = {"ksp_type": "preonly"}
 # Algebraic multigrid does badly on quadratic elements: smooth there, and coarsen the linear ones.
 P_MULTIGRID: Options = {
     "pc_type": "mg",
-    "pc_mg_galerkin": "both",
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
     "mg_coarse_ksp_type": "preonly",
+}
+
+# Half the work a cycle, for a tenth more iterations. Too weak for many ranks or levels.
+HALF_SWEEPS: Options = {
+    "pc_mg_distinct_smoothup": "true",
+    "mg_levels_pc_sor_local_forward": "true",
+    "mg_levels_up_ksp_type": "richardson",
+    "mg_levels_up_ksp_max_it": 1,
+    "mg_levels_up_pc_type": "sor",
+    "mg_levels_up_pc_sor_local_backward": "true",
 }
 
 # Factorising is faster than any cycle on a small linear level.

@@ -13,9 +13,11 @@ from hpc_pnps.physics.equations import POTENTIAL
 from hpc_pnps.solvers.blocks import BlockSystem, Update
 from hpc_pnps.solvers.systems import Systems
 
-LINEAR_RTOL = 1e-2  # every solve is a correction, which the next iteration corrects in turn
+# Every solve is a correction, which the next iteration corrects in turn. The flow acts only
+# weakly on the ions, so it may lag further behind.
+PNP_RTOL, STOKES_RTOL = 3e-3, 5e-2
 LARGEST_LOG_STEP = 2.0  # a damped step changes no concentration by more than e² times
-STALE_JACOBIAN = 0.1  # kT/q that the fields may move before a Jacobian is renewed
+STALE_JACOBIAN = 0.3  # kT/q that the fields may move before a Jacobian is renewed
 
 
 class Steps:
@@ -34,12 +36,12 @@ class Steps:
         with phase("PNP"):
             self._advance(self.systems.coupled if with_flow else self.systems.pnp, rtol=1e-4)
 
-    def hybrid(self, with_flow: bool) -> None:
+    def hybrid(self, with_flow: bool, rtols: tuple[float, float] = (PNP_RTOL, STOKES_RTOL)) -> None:
         """One Newton step of the PNP equations, then a Stokes solve."""
         with phase("PNP"):
-            self._advance(self.systems.pnp, LINEAR_RTOL)
+            self._advance(self.systems.pnp, rtols[0])
         if with_flow:
-            self.flow()
+            self.flow(rtols[1])
 
     def fixed_point(self, with_flow: bool) -> None:
         """The corrected Poisson equation, each Nernst-Planck equation, then Stokes."""
@@ -52,20 +54,18 @@ class Steps:
         if with_flow:
             self.flow()
 
-    def flow(self, rtol: float = LINEAR_RTOL) -> None:
+    def flow(self, rtol: float = 1e-3) -> None:
         with phase("Stokes"):
             self._add(self.systems.stokes.step(rtol))
 
-    def poisson_boltzmann(self) -> None:
+    def poisson_boltzmann(self, tolerance: float) -> None:
         """Equilibrium: the Poisson equation with every g at zero."""
         linear = self.equations.elements.linearised
         system, comm = self.systems.poisson, self.equations.comm
-        # A start need not be exact; an answer must.
-        tolerance = 1e-6 if self.equations.conditions.is_equilibrium else 0.1
         with phase("PNP"):
             for _ in range(100):
                 system.linearise()
-                change = system.step(1e-10 if linear else LINEAR_RTOL)[POTENTIAL]
+                change = system.step(1e-10 if linear else 1e-2)[POTENTIAL]
                 if linear:
                     return self._add({POTENTIAL: change})
                 # Newton's method overshoots on an exponential, by about its logarithm.

@@ -117,7 +117,8 @@ class Systems:
         kind = name.rstrip("0123456789")
         if kind not in self._cycles:
             fixed = equations.fixed[name]
-            self._cycles[kind] = Multigrid(self.workspace, equations.meshes, space, fixed)
+            coarse = equations.bind("coarse_viscous_stress") if name == VELOCITY else None
+            self._cycles[kind] = Multigrid(self.workspace, equations.meshes, space, fixed, coarse)
         return self._cycles[kind]
 
     def _one_cycle(self, name: str) -> presets.Options:

@@ -25,6 +25,12 @@ class Workspace:
         """For objects that are needed only briefly."""
         return Workspace(self.comm, self.direct, self._overrides)
 
+    def keeps_preset(self, prefix: str) -> bool:
+        """Whether this solver is iterative, and no option replaces one of its preconditioners."""
+        names = [*self._overrides, *PETSc.Options().getAll()]
+        replaced = any(name.startswith(prefix) and name.endswith("pc_type") for name in names)
+        return not self.direct and not replaced
+
     def own[T: PETSc.Object](self, thing: T) -> T:
         self._objects.append(thing)
         return thing

@@ -42,7 +42,7 @@ def measured_columns(ions: list[str]) -> list[str]:
         *(f"current_{ion}_pA" for ion in ions),
         *("transport_number", "water_flow_nm3_per_ns", "flux_imbalance", "free_energy_kT"),
         *_MOBILITY,
-        *("cells", "refinements"),
+        *("cells", "order", "refinements"),
     ]
 
 

@@ -1,0 +1,68 @@
+"""Which cells cause the error: the size of the correction times that of the dual's, cell by cell."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpc_pnps._collective import total
+from hpc_pnps.geometry.cells import change_degree, degree_with
+from hpc_pnps.physics import scales
+from hpc_pnps.physics.equations import POTENTIAL, VELOCITY, Equations, Fields
+from hpc_pnps.physics.norms import CellNorms
+
+
+class Energies:
+    """The energy norm of each equation, on this rank's cells."""
+
+    def __init__(self, equations: Equations, fields: Fields) -> None:
+        domain, solution = equations.domain, equations.conditions.solution
+        own, self._comm, self._ions = domain.own_cells, domain.comm, equations.ions
+        self._norms = CellNorms(domain)
+        permittivity = np.array([m.permittivity for m in domain.layout.materials])
+        self._weights = {
+            POTENTIAL: solution.vacuum_permittivity_per_nm * permittivity[domain.material[:own]],
+            VELOCITY: np.full(own, scales.viscosity(solution)),
+        }
+        for name, ion in equations.species.items():
+            exponent = (fields[name] - ion.valence * fields[POTENTIAL])[:own, :, 0]
+            relative = np.exp(np.where(domain.is_water[:own, None], exponent, 0)).mean(axis=1)
+            bulk = ion.diffusivity_nm2_per_ns * equations.top_concentration(name)
+            self._weights[name] = bulk * relative * domain.diffusivity_factor[:own]
+
+    def of(self, name: str, values: np.ndarray) -> np.ndarray:
+        return np.asarray(self._weights[name] * self._norms.gradient(values))
+
+    def dissipation_share(self, correction: Fields, fields: Fields) -> float:
+        """What the correction to the ions would dissipate, over what the ions do."""
+        wasted, spent = (
+            sum(total(self._comm, self.of(name, each[name])) for name in self._ions)
+            for each in (correction, fields)
+        )
+        return wasted / max(spent, 1e-10)
+
+    def weighted(self, correction: Fields, dual: Fields) -> np.ndarray:
+        """A bound on each cell's part in the goal's error."""
+        indicators = np.zeros(len(self._weights[POTENTIAL]))
+        for name, values in dual.items():
+            unresolved = values - self._like(self._lowered(values), values)
+            indicators += np.sqrt(self.of(name, correction[name]) * self.of(name, unresolved))
+        return self._normalised(indicators)
+
+    def of_flows(self, coarse: list[np.ndarray], rich: list[np.ndarray]) -> np.ndarray:
+        """Shares of the error in the mobility, which is the dissipation of that in the flows."""
+        shares = [
+            self.of(VELOCITY, new - self._like(old, new)) / total(self._comm, self.of(VELOCITY, new))
+            for old, new in zip(coarse, rich, strict=True)
+        ]
+        return self._normalised(np.sum(shares, axis=0))
+
+    def _lowered(self, values: np.ndarray) -> np.ndarray:
+        dimension = self._norms.dimension
+        return change_degree(values, degree_with(dimension, values.shape[1]) - 1, dimension)
+
+    def _like(self, values: np.ndarray, other: np.ndarray) -> np.ndarray:
+        dimension = self._norms.dimension
+        return change_degree(values, degree_with(dimension, other.shape[1]), dimension)
+
+    def _normalised(self, indicators: np.ndarray) -> np.ndarray:
+        return indicators / max(total(self._comm, indicators), 1e-300)
