@@ -68,6 +68,8 @@ def make_study(
             raise InputError("map: a map chooses its own positions. Remove [sweep] or [map].")
         if region or any(key in POSITION_AXES or key.startswith("molecule.") for key in swept):
             tables.setdefault("molecule", {})
+        if region and region.r_nm > 0 and isinstance(tables["molecule"], Mapping):
+            tables["molecule"] = {"mobility": True, **tables["molecule"]}
         tables = _with_files(tables, folder)
         return Study(source, tables, validated(Case, tables), axes, region, transport)
 

@@ -318,7 +318,9 @@ class Transport(Table):
     calibration_z_nm: tuple[Coordinate, ...] = _key(
         (), "Rows that calibrate the hybrid-size model. Empty: the one nearest the pore's middle."
     )
-    trajectories: Count = _key(2000, "Molecules to follow through a map.", ge=0, le=10**7)
-    time_step_ns: Number = _key(0, "Of a trajectory. 0: from the map's finest scale.", ge=0, le=1e6)
+    trajectories: Count = _key(4000, "Molecules to follow through a map.", ge=0, le=10**7)
+    step_nm: Number = _key(
+        0, "Typical length of a Brownian step. 0: a tenth of the tightest clearance.", ge=0, le=100
+    )
     max_steps: Count = _key(2_000_000, "Most steps of one trajectory.", ge=100, le=10**10)
     seed: Count = _key(0, "Of the random numbers.", ge=0, le=2**63 - 1)

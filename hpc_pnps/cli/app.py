@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import hpc_pnps
-from hpc_pnps.cli import check, example, run, status
+from hpc_pnps.cli import check, example, report, run, status, transport, verify
 
 app = typer.Typer(
     add_completion=False,
@@ -16,7 +16,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
-for command in (run.run, check.check, status.status, example.example):
+for command in (run.run, check.check, status.status, report.report, transport.transport, verify.verify, example.example):
     app.command()(command)
 
 

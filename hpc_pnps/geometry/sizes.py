@@ -24,6 +24,7 @@ class Grading:
     molecule: float  # of the molecule's radius
     gap: float  # of √(gap × radius), the width of a lubrication zone
     growth: float  # of the distance from any of these
+    largest_nm: float = math.inf
 
     @classmethod
     def for_accuracy(cls, accuracy: float, dimension: int) -> Grading:
@@ -51,6 +52,7 @@ class SizeField:
         self._layout, self._grading = layout, grading
         extent = layout.lines(*Boundary).bounds
         self._largest = grading.wall * max(extent[2], min(extent[3] - extent[1], 4 * extent[2]))
+        self._largest = min(self._largest, grading.largest_nm)
         self._narrowest = layout.walls.bounds[0] if not layout.walls.is_empty else 0.0
         self._narrowest = self._narrowest or extent[2]
 

@@ -21,13 +21,6 @@ MOST_CURVES = 7
 _PARTS = ("electric", "drag", "dielectric")
 
 
-def save_sweep_plots(run: Path, case: Case, swept: Sequence[str], table: Table) -> list[Path]:
-    return [
-        style.save(page, run / f"{name}.png")
-        for name, page in sweep_plots(case, swept, table).items()
-    ]
-
-
 def sweep_plots(case: Case, swept: Sequence[str], table: Table) -> dict[str, Figure]:
     varied = [key for key in swept if np.ptp(table[key]) > 0]
     if not varied or not (table["status"] == "ok").any():

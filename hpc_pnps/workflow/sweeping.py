@@ -88,7 +88,6 @@ class _Sweep:
         to_do = farm.prepare(
             list(first_rows), self._admit, self._retry_failed, unsaved, shareable=study.map is None
         )
-        self._retry_failed = False
         if self._plan is not None:
             for warning in self._plan.warnings:
                 if warning[:20] not in self._warned:
@@ -119,9 +118,9 @@ class _Sweep:
                 write_results(run, self._plan, table)
             files = [run / "results.h5", run / "results.csv"]
             if self._plan.swept and not self._farm.stopped_by:
-                from hpc_pnps.report.sweeps import save_sweep_plots
+                from hpc_pnps.workflow.reporting import save_sweep_plots
 
-                files += save_sweep_plots(run, self._study.case, self._plan.swept, table)
+                files += save_sweep_plots(run, self._study, self._plan.swept, table)
         return Summary(self._plan, table, files, self._farm.stopped_by, remark)
 
     def _admit(self) -> None:

@@ -1,0 +1,32 @@
+"""`transport`."""
+
+from __future__ import annotations
+
+from hpc_pnps.batch.signals import parse_duration
+from hpc_pnps.cli import main
+from hpc_pnps.cli.options import Overrides, RunDirectory, WallTime
+
+
+def transport(directory: RunDirectory, overrides: Overrides = None, wall_time: WallTime = None) -> int:
+    """Molecule flux, passage times and trajectories from a finished sweep or map."""
+    world = main.world()
+    from hpc_pnps.case.loading import parse_overrides
+    from hpc_pnps.report.terminal import aligned
+    from hpc_pnps.workflow.transport_files import FOLDER
+    from hpc_pnps.workflow.transporting import run_transport
+
+    if wall_time:
+        main.stop.wall_time_s = parse_duration(wall_time)
+    findings = run_transport(world, directory, parse_overrides(overrides or []), main.stop)
+    if findings is None:
+        if world.rank == 0:
+            print("Stopped. Run the same command again to go on.")
+        return main.STOPPED
+    if world.rank == 0:
+        summary = findings.summary
+        for first in range(0, len(findings.analyses), 6):
+            rows = range(first, min(first + 6, len(findings.analyses)))
+            columns = {f"#{row}": [float(values[row]) for values in summary.values()] for row in rows}
+            print(aligned({"quantity": list(summary), **columns}), end="\n\n")
+        print(*findings.refusals, f"Wrote tables and plots in {directory / FOLDER}", sep="\n")
+    return main.FAILED if findings.refusals else main.DONE

@@ -1,0 +1,36 @@
+"""One self-contained page."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from hpc_pnps.report.terminal import shown
+
+
+@dataclass
+class Section:
+    title: str
+    lines: list[str] = field(default_factory=list)
+    tables: list[Mapping[str, Sequence[Any]]] = field(default_factory=list)
+    images: dict[str, bytes] = field(default_factory=dict)  # PNG, by file name without the ending
+    text: bool = False  # its tables hold words, not numbers
+
+
+def render(name: str, standing: str, warnings: Sequence[str], sections: Sequence[Section]) -> str:
+    source = Path(__file__).with_name("page.html").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
+    return template.render(
+        name=name,
+        standing=standing,
+        warnings=warnings,
+        sections=sections,
+        zip=zip,
+        shown=shown,
+        base64=lambda data: base64.b64encode(data).decode(),
+    )

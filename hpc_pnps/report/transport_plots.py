@@ -1,0 +1,158 @@
+"""Plots of the force models, the flux, the trajectories and the maps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm, LogNorm
+from matplotlib.figure import Figure
+
+from hpc_pnps.case.schema import Case, Transport
+from hpc_pnps.report import style
+from hpc_pnps.report.section import draw_solids
+from hpc_pnps.store.results import Table
+from hpc_pnps.transport.analysis import MODELS, Analysis
+from hpc_pnps.transport.axis import Channel
+from hpc_pnps.transport.force_map import ForceMap
+from hpc_pnps.transport.models import point_size_forces_pN
+
+LOOKS = {
+    "finite": {"color": style.GREEN, "label": "finite size"},
+    "hybrid": {"color": style.RED, "label": "hybrid size", "linestyle": "--"},
+    "point": {"color": style.BLUE, "label": "point size", "linestyle": ":"},
+}
+
+
+def force_models(analysis: Analysis) -> Figure:
+    page, axes = style.figure(2, 2, 5, 3.3)
+    profile, samples = analysis.profile, analysis.samples
+    finite = {
+        "_electric": samples["F_z_pN"] - samples["F_drag_z_pN"],
+        "_drag": samples["F_drag_z_pN"],
+        "": samples["F_z_pN"],
+    }
+    titles = ("force less the drag (pN)", "drag (pN)", "total force (pN)")
+    for panel, (part, values), title in zip(axes, finite.items(), titles, strict=False):
+        panel.plot(samples["z_nm"], values, marker="." if len(values) < 80 else "", **LOOKS["finite"])
+        for model in MODELS[1:]:
+            panel.plot(profile["z_nm"], profile[f"F{part}_{model}_pN"], **LOOKS[model])
+        panel.set_ylabel(title)
+    for part, symbol in (("electric", "α"), ("drag", "β")):
+        axes[3].plot(profile["z_nm"], profile[f"{part}_factor"], label=f"{symbol}, {part}")
+    axes[3].set_ylabel("correction factor")
+    for panel in axes:
+        panel.set_xlabel("z (nm)")
+        style.zero_line(panel)
+        style.shade_pore(panel, analysis.channel.layout)
+    for panel in (axes[0], axes[3]):
+        panel.legend(fontsize=8)
+    page.suptitle(analysis.label, fontsize=10)
+    return page
+
+
+def flux_and_potential(analyses: Sequence[Analysis], summary: Table, settings: Transport) -> Figure:
+    names = list(summary)
+    varied = [key for key in names[: names.index("flux_finite_per_s")] if np.ptp(summary[key]) > 0]
+    page, axes = style.figure(2, 2, 5, 3.3) if varied else style.figure(1, 3)
+    for each in analyses[:: -(-len(analyses) // 7)]:
+        axes[0].plot(each.profile["z_nm"], each.profile["potential_finite_kT"], label=each.label)
+        axes[1].plot(each.profile["z_nm"], each.profile["mobility"])
+    for panel, title in zip(axes, ("potential of mean force (kT)", "mobility × 6πηa"), strict=False):
+        panel.set(xlabel="z (nm)", ylabel=title)
+        style.shade_pore(panel, analyses[0].channel.layout)
+    for model in MODELS:
+        flux = analyses[0].flux
+        axes[2].semilogx(flux["time_ns"], flux[f"flux_{model}_per_s"], **LOOKS[model])
+    axes[2].set(xlabel="time (ns)", ylabel="molecule flux (1/s)")
+    axes[2].legend(fontsize=8, title=analyses[0].label or None, title_fontsize=8)
+    if varied:
+        axes[0].legend(fontsize=7)
+        along = "molecule.charge_e" if "molecule.charge_e" in varied else varied[-1]
+        flux_against(axes[3], summary, along, [key for key in varied if key != along])
+        axes[3].set_ylabel(f"flux after {settings.time_ns:g} ns (1/s)")
+    return page
+
+
+def flux_against(axes: Axes, summary: Table, along: str, others: Sequence[str]) -> None:
+    """A line for each model, and a marker for each value of the other keys."""
+    kinds = np.column_stack([np.zeros(len(summary[along])), *(summary[key] for key in others)])
+    for kind, marker in zip(np.unique(kinds, axis=0), "os^Dv<>", strict=False):
+        rows = np.flatnonzero((kinds == kind).all(axis=1))
+        rows = rows[np.argsort(summary[along][rows])]
+        name = ", ".join(f"{key} = {value:g}" for key, value in zip(others, kind[1:], strict=True))
+        for model in MODELS:
+            look = LOOKS[model] | ({"label": name if model == "finite" else ""} if others else {})
+            axes.plot(summary[along][rows], summary[f"flux_{model}_per_s"][rows], marker=marker, ms=4, **look)
+    axes.set_xlabel(style.label(along))
+    axes.legend(fontsize=8)
+
+
+def streamlines(empty: Mapping[str, np.ndarray], channel: Channel, case: Case) -> Figure:
+    """The whole force field of the point-size model."""
+    assert case.molecule is not None
+    page, panels = style.figure(1, 2, 4.8, 4.6)
+    fields = empty["grid_field_mV_per_nm"], empty["grid_velocity_m_per_s"]
+    forces = point_size_forces_pN(channel.solution, case.molecule.charge_e, channel.radius_nm, *fields)
+    r, z = empty["grid_r_nm"], empty["grid_z_nm"]
+    x = np.linspace(-r[-1], r[-1], 2 * len(r) - 1)
+    for axes, force, name in zip(panels, forces, ("electric force", "drag"), strict=True):
+        both = np.ma.masked_invalid(np.concatenate([force[:0:-1] * [-1, 1], force]))
+        size = np.ma.hypot(both[..., 0], both[..., 1])
+        if size.max() > 1e-6:
+            scale = LogNorm(size.max() / 1e3, size.max(), clip=True)
+            image = axes.pcolormesh(x, z, np.ma.maximum(size.T, 1e-30), norm=scale, cmap="YlGnBu", shading="gouraud")
+            axes.streamplot(x, z, both[..., 0].T, both[..., 1].T, color="0.15", linewidth=0.6, density=1.3, arrowsize=0.7)
+            page.colorbar(image, ax=axes, label=f"{name} on a point (pN)", shrink=0.8)
+        else:
+            axes.set_title(f"no {name}")
+        draw_solids(axes, channel.layout)
+        axes.set(xlim=(x[0], x[-1]), ylim=(z[0], z[-1]), aspect="equal")
+    return page
+
+
+def trajectories(events: Table, trace: Table) -> Figure:
+    page = Figure(figsize=(10, 6.2), layout="constrained")
+    axes = page.subplot_mosaic([["trace", "trace"], ["dwell", "blockade"]])
+    axes["trace"].plot(trace["time_ns"], trace["current_pA"], color=style.BLUE, linewidth=0.8)
+    axes["trace"].set(xlabel="time (ns); the pauses between events are not to scale", ylabel="current (pA)")
+    entered = events["dwell_ns"] > 0
+    dwell, blockade = events["dwell_ns"][entered], 100 * events["blockade"][entered]
+    panels = {"dwell": (dwell, np.geomspace(dwell.min(), 1.01 * dwell.max(), 40))}
+    if np.isfinite(blockade).all():
+        panels["blockade"] = (blockade, np.histogram_bin_edges(blockade, 40))
+    for name, (values, bins) in panels.items():
+        for outcome, colour in (("returned", "0.65"), ("translocated", style.GREEN)):
+            chosen = events["outcome"][entered] == outcome
+            axes[name].hist(values[chosen], bins, color=colour, alpha=0.8, label=f"{chosen.sum()} {outcome}")
+        axes[name].set_ylabel("molecules")
+    axes["dwell"].set(xscale="log", xlabel="time between the mouths (ns)")
+    axes["blockade"].set_xlabel("mean blockade (%); negative if the current rises")
+    axes["dwell"].legend(fontsize=8)
+    return page
+
+
+def map_plot(field: ForceMap) -> Figure:
+    region = field._region
+    _, low, reach, high = region.shape.bounds
+    r, z = np.meshgrid(np.linspace(0, reach, 90), np.linspace(low, high, 240))
+    values = field._at(np.column_stack([r.ravel(), z.ravel()]))
+    outside = ~region.contains(r, z)
+    titles = {
+        "F_z_pN": "axial force (pN)",
+        "F_x_pN": "radial force (pN)",
+        "current_pA": "current (pA)",
+        "mobility_zz": "axial mobility × 6πηa",
+        "mobility_rr": "radial mobility × 6πηa",
+    }
+    titles = {name: title for name, title in titles.items() if np.isfinite(values[name]).all()}
+    page, panels = style.figure(1, len(titles), 2.4, 5.6)
+    for axes, (name, title) in zip(panels, titles.items(), strict=True):
+        look = {"cmap": "RdBu_r", "norm": CenteredNorm()} if name.startswith("F") else {}
+        shown = np.ma.masked_where(outside, values[name].reshape(r.shape))
+        page.colorbar(axes.pcolormesh(r, z, shown, **look), ax=axes, location="top", label=title)
+        draw_solids(axes, region.layout)
+        axes.set(xlim=(0, max(reach, 1.3 * region.layout.walls.bounds[0])), ylim=(low, high), xlabel="r (nm)")
+    panels[0].plot(*field._samples.T, "k.", markersize=2.5, clip_on=False, zorder=5)
+    return page

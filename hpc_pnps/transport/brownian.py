@@ -1,0 +1,157 @@
+"""Brownian dynamics in an axisymmetric field of force and mobility, many molecules at a time.
+
+Each step is Euler and Maruyama's in 3D, dx = (D F / kT + ∇·D) dt + √(2D dt) ξ, taken in the
+molecule's own (r, θ, z) frame. The time step varies with position, so that every step has about
+the same length. A step into a wall is mirrored back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+_MOST_CELLS = 400_000
+TRACED = 250  # molecules of a batch whose current is recorded
+
+Field = Callable[[np.ndarray], Mapping[str, np.ndarray]]  # at (r, z) rows, by column name
+
+
+@dataclass(frozen=True)
+class Events:
+    """One entry a molecule."""
+
+    side: np.ndarray  # -1 left by the bottom, +1 by the top, 0 still inside at the last step
+    time_ns: np.ndarray  # until it left
+    dwell_ns: np.ndarray  # spent between the mouths
+    mean_current_pA: np.ndarray  # meanwhile
+    traces: list[np.ndarray]  # rows of time (ns) and current (pA), for the first few
+    steps: int
+
+
+class Dynamics:
+    """Tabulates the steps on a grid over `free`, the (r, z) region open to the molecule's centre.
+
+    Its whole edge reflects. `diffusivity` (nm²/ns) is that of a relative mobility of 1.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        free: shapely.Geometry,
+        diffusivity: float,
+        kT_pN_nm: float,
+        step_nm: float,
+    ) -> None:
+        _, low, reach, high = free.bounds
+        margin = 8 * step_nm
+        area = (reach + margin) * (high - low + 2 * margin)
+        self._cell = max(step_nm / 4, np.sqrt(area / _MOST_CELLS))
+        self._bottom = low - margin
+        r = (np.arange(int((reach + margin) / self._cell) + 1) + 0.5) * self._cell
+        z = self._bottom + (np.arange(int((high - low + 2 * margin) / self._cell) + 1) + 0.5) * self._cell
+        self._shape = len(r), len(z)
+        grid = np.stack(np.meshgrid(r, z, indexing="ij"), axis=2).reshape(-1, 2)
+        self._walls = _wall_table(free, grid)
+        at = {name: values.reshape(self._shape) for name, values in field(grid).items()}
+
+        rr, tt, zz = (diffusivity * at[f"mobility_{name}"] for name in ("rr", "tt", "zz"))
+        bound = 0.9 * np.sqrt(rr * zz)  # keeps the tensor positive where the field is extrapolated
+        rz = np.clip(diffusivity * at["mobility_rz"], -bound, bound)
+        radial, axial = at["F_x_pN"] / kT_pN_nm, at["F_z_pN"] / kT_pN_nm
+
+        def slope(values: np.ndarray, axis: int) -> np.ndarray:
+            return np.asarray(np.gradient(values, self._cell, axis=axis))
+
+        drift_r = rr * radial + rz * axial + slope(rr, 0) + slope(rz, 1) + (rr - tt) / r[:, None]
+        drift_z = rz * radial + zz * axial + slope(rz, 0) + slope(zz, 1) + rz / r[:, None]
+        spread = 2 * np.maximum(np.maximum(rr, tt), zz) / step_nm**2
+        dt = 1 / (spread + 4 * np.hypot(drift_r, drift_z) / step_nm)
+        across = np.sqrt(2 * dt * rr)
+        noise = [across, np.sqrt(2 * dt * tt), rz / rr * across, np.sqrt(2 * dt * (zz - rz**2 / rr))]
+        columns = [drift_r * dt, drift_z * dt, *noise, dt, at["current_pA"]]
+        self._steps = np.stack(columns, axis=2).reshape(-1, len(columns)).astype(np.float32)
+
+    def advance(
+        self, r: np.ndarray, z: np.ndarray, random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """One step: the new r and z, the time it took, and the current before it."""
+        drift_r, drift_z, rr, tt, rz, zz, dt, current = self._steps.take(self._index(r, z), axis=0).T
+        across, around, along = random.standard_normal((3, len(r)), dtype=np.float32)
+        outward, sideways = r + (drift_r + rr * across), tt * around
+        new_r = np.sqrt(outward * outward + sideways * sideways)
+        new_z = z + (drift_z + rz * across + zz * along)
+
+        room, normal_r, normal_z = self._room(new_r, new_z)
+        hit = np.flatnonzero(room < 0)
+        if len(hit):
+            back_r = np.abs(new_r[hit] - 2 * room[hit] * normal_r[hit])
+            back_z = new_z[hit] - 2 * room[hit] * normal_z[hit]
+            cornered = self._room(back_r, back_z)[0] < 0
+            new_r[hit], new_z[hit] = np.where(cornered, r[hit], back_r), np.where(cornered, z[hit], back_z)
+        return new_r, new_z, dt, current
+
+    def follow(
+        self,
+        r: np.ndarray,
+        z: np.ndarray,
+        exits_nm: tuple[float, float],
+        mouths_nm: tuple[float, float],
+        random: np.random.Generator,
+        most_steps: int,
+        monitor: Callable[[], None] = lambda: None,
+    ) -> Events:
+        """Until each molecule passes below the first exit or above the second."""
+        count, steps = len(r), 0
+        side, totals = np.zeros(count, int), np.zeros((3, count))
+        active, sums = np.arange(count), np.zeros((3, count))  # time, dwell, charge
+        frames: list[np.ndarray] = []
+        stride = 4
+        for step in range(most_steps):
+            if step % 2000 == 1999:
+                monitor()
+            inside = (mouths_nm[0] <= z) & (z <= mouths_nm[1])
+            r, z, dt, current = self.advance(r, z, random)
+            if step % stride == 0:
+                traced = active[: np.searchsorted(active, TRACED)]
+                frames.append(np.array([traced, sums[0, : len(traced)], current[: len(traced)]]))
+                if len(frames) > 4000:
+                    frames, stride = frames[::2], 2 * stride
+            sums[0] += dt
+            sums[1] += (dwell := dt * inside)
+            sums[2] += dwell * current
+            steps += len(active)
+            gone = (z < exits_nm[0]) | (z > exits_nm[1])
+            if gone.any():
+                side[active[gone]] = np.where(z[gone] < exits_nm[0], -1, 1)
+                totals[:, active[gone]] = sums[:, gone]
+                r, z, active, sums = r[~gone], z[~gone], active[~gone], sums[:, ~gone]
+                if len(active) == 0:
+                    break
+        totals[:, active] = sums
+        record = np.hstack(frames)
+        traces = [record[1:, record[0] == index] for index in range(min(count, TRACED))]
+        mean = totals[2] / np.where(totals[1] > 0, totals[1], np.nan)
+        return Events(side, totals[0], totals[1], mean, traces, steps)
+
+    def _index(self, r: np.ndarray, z: np.ndarray) -> np.ndarray:
+        i = np.minimum((r / self._cell).astype(np.intp), self._shape[0] - 1)
+        j = ((z - self._bottom) / self._cell).astype(np.intp)
+        return np.asarray(i * self._shape[1] + np.minimum(np.maximum(j, 0), self._shape[1] - 1))
+
+    def _room(self, r: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distance to the nearest wall, negative behind it, and that wall's normal."""
+        offset, normal_r, normal_z = self._walls.take(self._index(r, z), axis=0).T
+        return offset + normal_r * r + normal_z * z, normal_r, normal_z
+
+
+def _wall_table(free: shapely.Geometry, grid: np.ndarray) -> np.ndarray:
+    """For each cell, the plane that touches the nearest wall. The axis is no wall."""
+    both_sides = free | shapely.transform(free, lambda points: points * [-1, 1])
+    links = shapely.shortest_line(shapely.points(grid), both_sides.boundary)
+    nearest = shapely.get_coordinates(links)[1::2]
+    sign = np.where(shapely.contains_xy(both_sides, *grid.T), 1, -1)[:, None]
+    normal = sign * (grid - nearest) / np.maximum(np.linalg.norm(grid - nearest, axis=1), 1e-12)[:, None]
+    return np.column_stack([-(normal * nearest).sum(axis=1), normal])

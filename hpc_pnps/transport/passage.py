@@ -1,0 +1,62 @@
+"""Passage through a channel by one-dimensional Smoluchowski dynamics."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """Along a path from its entry to its exit, on a fine grid."""
+
+    s_nm: np.ndarray  # increasing
+    energy_kT: np.ndarray  # with -log(cross-section) in it, where that varies
+    diffusivity_nm2_per_ns: np.ndarray
+
+    def between(self, start: float, end: float) -> Landscape:
+        s = np.linspace(start, end, len(self.s_nm))
+        values = (self.energy_kT, self.diffusivity_nm2_per_ns)
+        return Landscape(s, *(np.interp(s, self.s_nm, each) for each in values))
+
+    def log_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each interval, the logarithms of ∫ e^U / D and of ∫ e^-U, which can be huge."""
+        width, rise = np.diff(self.s_nm), np.abs(np.diff(self.energy_kT)) + 1e-12
+        low = np.minimum(self.energy_kT[:-1], self.energy_kT[1:])
+        mean = np.log(width * -np.expm1(-rise) / rise)  # exact for a linear U
+        slowness = (1 / self.diffusivity_nm2_per_ns[:-1] + 1 / self.diffusivity_nm2_per_ns[1:]) / 2
+        return mean + low + rise + np.log(slowness), mean - low
+
+    def log_resistance(self) -> float:
+        return float(logsumexp(self.log_weights()[0]))
+
+
+def mean_first_passage_time_ns(path: Landscape) -> float:
+    """From a reflecting entry to an absorbing exit: ∫ dy e^U(y) / D(y) ∫ dx e^-U(x), x < y."""
+    resistance, weight = path.log_weights()
+    return _exp(logsumexp(resistance + _up_to_middle(weight)))
+
+
+def translocation_probability(path: Landscape, start_nm: float) -> float:
+    """Of reaching the exit before the entry, when both absorb."""
+    behind = path.between(path.s_nm[0], start_nm).log_resistance()
+    return _exp(behind - path.log_resistance())
+
+
+def transit_time_ns(path: Landscape) -> float:
+    """The mean length of the crossings that go from entry to exit without turning back."""
+    resistance, weight = path.log_weights()
+    behind, ahead = _up_to_middle(resistance), _up_to_middle(resistance[::-1])[::-1]
+    return _exp(logsumexp(weight + behind + ahead) - path.log_resistance())
+
+
+def _up_to_middle(logs: np.ndarray) -> np.ndarray:
+    """The logarithm of a running sum, to the middle of each interval."""
+    before = np.concatenate([[-np.inf], np.logaddexp.accumulate(logs)[:-1]])
+    return np.asarray(np.logaddexp(before, logs - np.log(2)))
+
+
+def _exp(logarithm: float) -> float:
+    return float(np.exp(logarithm)) if logarithm < 700 else np.inf

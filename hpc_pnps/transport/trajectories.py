@@ -1,0 +1,123 @@
+"""Molecules released at a mouth of a mapped pore, in batches that depend only on the seed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import shapely
+
+from hpc_pnps.case.schema import Transport
+from hpc_pnps.errors import InputError
+from hpc_pnps.transport.axis import Channel
+from hpc_pnps.transport.brownian import Dynamics
+from hpc_pnps.transport.force_map import ForceMap
+
+BATCH = 1000
+_TRACES_KEPT, _TRACE_POINTS = 4, 400
+
+Batch = dict[str, Any]  # plain lists, for JSON
+
+
+class Release:
+    def __init__(self, field: ForceMap, channel: Channel, settings: Transport) -> None:
+        self._field, self._channel, self._settings = field, channel, settings
+        region, (low, high) = field._region, channel.mouths_nm
+        self._exits = min(region.extent.z_nm), max(region.extent.z_nm)
+        self._clearance = channel.narrowest_nm - region.keep_off_nm
+        if self._clearance <= 0:
+            raise InputError("map.wall_gap_nm leaves no way through the pore. Lower it.")
+        widest = channel.clearance_nm(np.linspace(low, high, 200)).max() - region.extent.wall_gap_nm
+        if region.extent.r_nm < widest - 1e-3:
+            raise InputError(
+                f"trajectories need a map of the whole channel. Raise map.r_nm to {widest:.3g} or "
+                "more, or set transport.trajectories = 0."
+            )
+        if np.isnan(field._at(np.array([[0.0, low]]))["mobility_tt"]).any():
+            raise InputError("trajectories need a map with molecule.mobility = true.")
+        self.step_nm = settings.step_nm or self._clearance / 10
+        self._dynamics: Dynamics | None = None
+
+    @property
+    def batches(self) -> int:
+        return -(-self._settings.trajectories // BATCH)
+
+    def run(self, number: int, monitor: Callable[[], None]) -> Batch:
+        settings, region = self._settings, self._field._region
+        if self._dynamics is None:
+            beyond = 10 * self.step_nm
+            box = shapely.box(0, self._exits[0] - beyond, region.extent.r_nm, self._exits[1] + beyond)
+            self._dynamics = Dynamics(
+                self._field._at,
+                box - region.layout.solid.buffer(region.keep_off_nm, quad_segs=16),
+                self._channel.bulk_diffusivity_nm2_per_ns,
+                self._channel.solution.kT_pN_nm,
+                self.step_nm,
+            )
+        random = np.random.default_rng([settings.seed, number])
+        count = min(BATCH, settings.trajectories - number * BATCH)
+        mouths = self._channel.mouths_nm
+        mouth = mouths[settings.start == "top"]
+        opening = self._channel.clearance_nm(np.array(mouth)) - region.extent.wall_gap_nm
+        r = np.linspace(0, min(float(opening), region.extent.r_nm), 1000)
+        r = r[region.contains(r, np.full(len(r), mouth))]
+        start = random.choice(r, count, p=r / r.sum())  # evenly over the mouth
+        events = self._dynamics.follow(
+            start, np.full(count, mouth), self._exits, mouths, random, settings.max_steps, monitor
+        )
+        through = events.side == (-1 if settings.start == "top" else 1)
+        # Crossings make the better picture; the longest visits fill up.
+        shown = np.lexsort((-events.dwell_ns[: len(events.traces)], ~through[: len(events.traces)]))
+        shown = np.concatenate([np.flatnonzero(through[: len(events.traces)]), shown])
+        traces = [events.traces[i] for i in list(dict.fromkeys(shown.tolist()))[:_TRACES_KEPT]]
+        return {
+            "outcome": np.where(through, 1, np.where(events.side == 0, -1, 0)).tolist(),
+            "time_ns": events.time_ns.tolist(),
+            "dwell_ns": events.dwell_ns.tolist(),
+            "mean_current_pA": events.mean_current_pA.tolist(),
+            "traces": [t[:, :: t.shape[1] // _TRACE_POINTS + 1].tolist() for t in traces],
+            "steps": events.steps,
+        }
+
+
+def gather(batches: Sequence[Batch], open_pore_pA: float) -> dict[str, np.ndarray]:
+    """One row a molecule."""
+    events = {
+        name: np.concatenate([batch[name] for batch in batches])
+        for name in ("outcome", "time_ns", "dwell_ns", "mean_current_pA")
+    }
+    events["outcome"] = np.array(["returned", "translocated", "unfinished"], object)[events["outcome"]]
+    events["blockade"] = 1 - events["mean_current_pA"] / (open_pore_pA if abs(open_pore_pA) > 1e-6 else np.nan)
+    return events
+
+
+def current_trace(batches: Sequence[Batch], open_pore_pA: float) -> dict[str, np.ndarray]:
+    """A few events in a row, without noise. The pauses between them are not to scale."""
+    events = [np.array(trace) for batch in batches for trace in batch["traces"]][:8]
+    pause = max(np.mean([event[0, -1] for event in events]) / 2, 1e-3)
+    pieces, now = [np.array([[0.0], [open_pore_pA]])], 0.0
+    for event in events:
+        start, end = now + pause, now + pause + event[0, -1]
+        pieces += [[[start], [open_pore_pA]], event + np.array([[start], [0]]), [[end], [open_pore_pA]]]
+        now = end
+    time, current = np.hstack([*pieces, [[now + pause], [open_pore_pA]]])
+    return {"time_ns": time, "current_pA": current}
+
+
+def statistics(events: dict[str, np.ndarray]) -> dict[str, float]:
+    """With standard errors. Nothing, if the step limit would bias them."""
+    through, count = events["outcome"] == "translocated", len(events["outcome"])
+    if (events["outcome"] == "unfinished").any():
+        return {}
+    share = float(through.mean())
+    figures = {
+        "brownian_translocation_probability": share,
+        "brownian_translocation_probability_error": float(np.sqrt(max(share * (1 - share), 1 / count) / count)),
+    }
+    if through.sum() > 1:
+        dwell = events["dwell_ns"][through]
+        figures["brownian_dwell_time_ns"] = float(dwell.mean())
+        figures["brownian_dwell_time_error_ns"] = float(dwell.std(ddof=1) / np.sqrt(len(dwell)))
+        figures["brownian_blockade"] = float(events["blockade"][through].mean())
+    return figures

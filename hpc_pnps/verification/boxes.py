@@ -1,0 +1,48 @@
+"""Plain cylinders of water, in which exact solutions are known."""
+
+from __future__ import annotations
+
+import shapely
+from mpi4py import MPI
+
+from hpc_pnps.case.electrolyte import Solution
+from hpc_pnps.case.layout import Boundary, Layout, Material, Segment, Surface
+from hpc_pnps.errors import SolveError
+from hpc_pnps.simulation.adaptive import Outcome, State, solve_to_accuracy
+from hpc_pnps.simulation.level import Level
+from hpc_pnps.simulation.problem import Problem
+from hpc_pnps.simulation.task import first_mesh
+
+E_PER_NM2_PER_C_PER_M2 = 1e-18 / 1.602176634e-19
+
+
+def cylinder(
+    solution: Solution,
+    radius_nm: float,
+    z_nm: tuple[float, float],
+    bottom: Boundary = Boundary.BOTTOM,
+    side: Boundary = Boundary.BARREL,
+    wall_charge_e_per_nm2: float = 0.0,
+) -> Layout:
+    low, high = z_nm
+    faces = {
+        Segment((0, low), (radius_nm, low)): bottom,
+        Segment((radius_nm, low), (radius_nm, high)): side,
+        Segment((0, high), (radius_nm, high)): Boundary.TOP,
+    }
+    surfaces = [
+        Surface(kind, segment, wall_charge_e_per_nm2 if kind is Boundary.WALL else 0.0)
+        for segment, kind in faces.items()
+    ]
+    shape = shapely.box(0, low, radius_nm, high)
+    water = Material("water", solution.permittivity, shape, water=True)
+    return Layout((water,), (Surface(Boundary.SYMMETRY), *surfaces), z_nm)
+
+
+def solve(comm: MPI.Comm, problem: Problem) -> Outcome:
+    """By the same path as a user's task."""
+    level = Level(problem, first_mesh(comm, problem))
+    outcome = solve_to_accuracy(level, State(), lambda _level, _stage: None)
+    if outcome.shortfall:
+        raise SolveError(outcome.shortfall)
+    return outcome

@@ -1,0 +1,70 @@
+"""The rounds of a map. Each follows from the results before it, so a restart retraces them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from hpc_pnps.case.loading import Study, naming
+from hpc_pnps.case.pores import empty_pore
+from hpc_pnps.errors import InputError
+from hpc_pnps.store.plan import plan_of_run
+from hpc_pnps.store.results import Table, read_table
+from hpc_pnps.transport.force_map import ForceMap, Region
+from hpc_pnps.workflow.planning import study_of
+
+
+def region_of(study: Study) -> Region:
+    assert study.map is not None and study.case.molecule is not None
+    with naming(study.source):
+        if study.case.mesh is not None:
+            raise InputError("map: a molecule in your own mesh cannot be moved. Remove [map].")
+        (reach, bottom, top), radius = empty_pore(study.case).box, study.case.molecule.radius_nm
+        low, high = sorted(study.map.z_nm)
+        if min(reach - study.map.r_nm, low - bottom, top - high) < radius + 0.01:
+            raise InputError(
+                f"map: the molecule would reach out of the reservoir (r < {reach:g}, {bottom:g} < "
+                f"z < {top:g} nm). Narrow map.r_nm or map.z_nm, or enlarge the reservoir."
+            )
+        return Region(empty_pore(study.case), radius, study.map)
+
+
+def first_positions(study: Study) -> np.ndarray:
+    return np.insert(region_of(study).first_points(), 1, 0.0, axis=1)
+
+
+def map_of(study: Study, table: Table) -> ForceMap:
+    return ForceMap(region_of(study), table, study.case.solver.accuracy)
+
+
+def more_positions(
+    study: Study, table: Table, log: Callable[[str], None]
+) -> tuple[np.ndarray | None, str]:
+    """All positions of the next round; or None, with the reason if the tolerance is not met."""
+    assert study.map is not None
+    try:
+        field = map_of(study, table)
+    except InputError:
+        return None, "Too many positions failed to make a map."
+    count, error, tolerance = len(table["z_nm"]), field.error_estimate, study.map.tolerance
+    log(f"map of {count} positions: interpolation error about {error:.3f}, tolerance {tolerance:g}")
+    if error <= tolerance:
+        return None, ""
+    new = field._next_points(min(max(8, count // 4), study.map.max_points - count))
+    if len(new) == 0:
+        cure = "Raise map.max_points" if count >= study.map.max_points else "Mend the failed rows"
+        return None, (
+            f"The map's error is about {error:.2g}, above map.tolerance = {tolerance:g}. {cure}, "
+            "and run it again; what is done is kept."
+        )
+    old = np.column_stack([table["x_nm"], table["z_nm"]])
+    return np.insert(np.vstack([old, new]), 1, 0.0, axis=1), ""
+
+
+def map_of_run(run: Path) -> ForceMap:
+    study = study_of(plan_of_run(run))
+    if study.map is None:
+        raise InputError(f"{run} is not a map. Run a case that has a [map] table.")
+    return map_of(study, read_table(run))

@@ -1,0 +1,149 @@
+"""The report of a run, finished or not. Needs no MPI."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hpc_pnps.case.layout import Layout
+from hpc_pnps.case.loading import Study
+from hpc_pnps.case.pores import empty_pore
+from hpc_pnps.case.tasks import case_of_row
+from hpc_pnps.errors import InputError
+from hpc_pnps.report import section, style, transport_plots
+from hpc_pnps.report.html import Section, render
+from hpc_pnps.report.iv import iv_summaries
+from hpc_pnps.report.sweeps import sweep_plots
+from hpc_pnps.report.terminal import main_columns
+from hpc_pnps.store.arrays import SLICE, read_arrays
+from hpc_pnps.store.files import FORMAT_VERSION, write_whole, writing
+from hpc_pnps.store.plan import Plan, plan_of_run
+from hpc_pnps.store.results import Table, read_table
+from hpc_pnps.workflow import transport_files
+from hpc_pnps.workflow.mapping import map_of
+from hpc_pnps.workflow.planning import study_of
+
+MOST_ROWS = 300
+
+
+def write_report(run: Path, folder: Path) -> Path:
+    """Writes `report.html`, and its pictures into `plots`."""
+    plan, table = plan_of_run(run), read_table(run)
+    study = study_of(plan)
+    sections = [
+        *_geometry(study, plan),
+        *_fields(run, study, plan),
+        *(_map(study, table) if study.map else _profiles(study, plan, table)),
+        *_transport(run, table),
+        *_rows(plan, table),
+        _provenance(plan, table),
+    ]
+    counts = Counter(table["status"])
+    standing = ", ".join(f"{count} {name}" for name, count in counts.most_common())
+    warnings = list(plan.warnings)
+    if counts["pending"]:
+        warnings.insert(0, f"This run is not finished: {counts['pending']} rows are still to solve.")
+    if counts["failed"]:
+        warnings.insert(0, f"{counts['failed']} rows failed, and are left out of the plots.")
+    with writing(folder):
+        (folder / "plots").mkdir(parents=True, exist_ok=True)
+    for each in sections:
+        for name, image in each.images.items():
+            write_whole(folder / "plots" / f"{name}.png", image)
+    page = render(plan.name, f"Rows: {standing}.", warnings, sections)
+    write_whole(folder / "report.html", page.encode(errors="replace"))
+    return folder / "report.html"
+
+
+def save_sweep_plots(run: Path, study: Study, swept: list[str], table: Table) -> list[Path]:
+    """The plots that `run` leaves beside its tables."""
+    return [style.save(page, run / f"{name}.png") for name, page in _plots(study, swept, table).items()]
+
+
+def _plots(study: Study, swept: list[str], table: Table) -> dict[str, Figure]:
+    if study.map is None or study.map.r_nm == 0:
+        return sweep_plots(study.case, swept, table)
+    try:
+        return {"map": transport_plots.map_plot(map_of(study, table))}
+    except InputError:  # too few positions yet
+        return {}
+
+
+def _layout(study: Study, plan: Plan, row: int) -> Layout | None:
+    return None if study.case.mesh else empty_pore(case_of_row(study, plan.rows, row))
+
+
+def _geometry(study: Study, plan: Plan) -> Iterator[Section]:
+    if layout := _layout(study, plan, 0):
+        molecule = case_of_row(study, plan.rows, 0).molecule
+        page = section.geometry_plot(layout, plan.rows, molecule.radius_nm if molecule else None)
+        yield Section("Geometry", images={"geometry": style.png(page)})
+
+
+def _fields(run: Path, study: Study, plan: Plan) -> Iterator[Section]:
+    arrays = read_arrays(run / SLICE)
+    if arrays is not None and arrays["task"] in plan.rows.keys and len(arrays["x_nm"]):
+        row = plan.rows.keys.index(str(arrays["task"]))
+        values = ", ".join(f"{key} = {plan.rows.columns[key][row]:g}" for key in plan.swept)
+        page = section.field_plot(arrays, _layout(study, plan, row))
+        line = f"Row {row}{f' ({values})' if values else ''}, on the plane through the axis."
+        yield Section("Fields", [line], images={"fields": style.png(page)})
+
+
+def _profiles(study: Study, plan: Plan, table: Table) -> Iterator[Section]:
+    if plots := _plots(study, plan.swept, table):
+        found = Section("Sweep", ["Error bars show each row's error estimate."])
+        found.images = {name: style.png(page) for name, page in plots.items()}
+        for label, figures in iv_summaries(study.case, plan.swept, table)[:MOST_ROWS]:
+            found.tables.append({"curve": [label]} | {n: [v] for n, v in figures.items()})
+        yield found
+
+
+def _map(study: Study, table: Table) -> Iterator[Section]:
+    assert study.map is not None
+    try:
+        field = map_of(study, table)
+    except InputError:
+        yield Section("Map", ["Too few positions are solved to draw it."])
+        return
+    line = (
+        f"Interpolated between the dots. The largest error expected is {field.error_estimate:.2g} "
+        f"of each quantity's range; the tolerance is {study.map.tolerance:g}."
+    )
+    pages = _plots(study, ["z_nm"], table)
+    yield Section("Map", [line], images={name: style.png(page) for name, page in pages.items()})
+
+
+def _transport(run: Path, table: Table) -> Iterator[Section]:
+    summary, remarks = transport_files.read_summary(run, table)
+    if summary:
+        rows = {name: values.tolist() for name, values in summary.items()}
+        if len(summary["barrier_kT"]) == 1:
+            rows = {"quantity": list(rows), "value": [values[0] for values in rows.values()]}
+        images = {p.stem: p.read_bytes() for p in sorted((run / transport_files.FOLDER).glob("*.png"))}
+        yield Section("Transport", remarks, [rows], images)
+
+
+def _rows(plan: Plan, table: Table) -> Iterator[Section]:
+    count = len(table["status"])
+    columns = {"row": np.arange(count)} | main_columns(plan.swept, table)
+    lines = [f"The first {MOST_ROWS} of {count} rows. results.csv has all."] * (count > MOST_ROWS)
+    yield Section("Results", lines, [{n: v[:MOST_ROWS].tolist() for n, v in columns.items()}])
+    rows = np.flatnonzero(table["message"] != "")
+    rows = rows[np.argsort(table["status"][rows] != "failed", kind="stable")][:MOST_ROWS]
+    listed = {"row": rows.tolist()} | {name: table[name][rows].tolist() for name in ("status", "message")}
+    yield Section("Failures and exclusions", ["None."] * (not len(rows)), [listed] * bool(len(rows)), text=True)
+
+
+def _provenance(plan: Plan, table: Table) -> Section:
+    tasks = np.unique(table["task"].astype(str), return_index=True)[1]
+    line = f"{np.nansum(table['seconds'][tasks]):.0f} s of solving. File format {FORMAT_VERSION}."
+    values = [f"{json.dumps(value, ensure_ascii=False):.300}" for value in plan.resolved.values()]
+    values = ["swept" if key in plan.swept else v for key, v in zip(plan.resolved, values, strict=True)]
+    versions = {"library": list(plan.versions), "version": list(plan.versions.values())}
+    return Section("Provenance", [line], [versions, {"key": list(plan.resolved), "value": values}], text=True)

@@ -1,0 +1,84 @@
+"""What `transport` leaves in a run directory."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from hpc_pnps.case.schema import Case, Transport
+from hpc_pnps.report import style, transport_plots
+from hpc_pnps.store.arrays import read_arrays, write_arrays
+from hpc_pnps.store.files import writing
+from hpc_pnps.store.results import Table, write_csv
+from hpc_pnps.transport.analysis import Analysis, Columns
+
+FOLDER = "transport"
+
+
+@dataclass
+class Findings:
+    analyses: list[Analysis] = field(default_factory=list)
+    values: list[dict[str, float]] = field(default_factory=list)  # the swept keys of each
+    refusals: list[str] = field(default_factory=list)
+    empty_pore: Columns = field(default_factory=dict)  # that of the first
+    events: Columns = field(default_factory=dict)
+    trace: Columns = field(default_factory=dict)
+
+    @property
+    def summary(self) -> Table:
+        return self.stacked([{n: np.array([v]) for n, v in a.figures.items()} for a in self.analyses])
+
+    def stacked(self, tables: list[Columns]) -> Table:
+        """One table for all analyses, led by their swept keys."""
+        lengths = [len(next(iter(table.values()))) for table in tables]
+        swept = {key: np.repeat([v[key] for v in self.values], lengths) for key in self.values[0]}
+        return swept | {name: np.concatenate([t[name] for t in tables]) for name in tables[0]}
+
+
+def write_findings(
+    folder: Path, findings: Findings, case: Case, settings: Transport, results: Table
+) -> None:
+    analyses = findings.analyses
+    tables = {
+        "summary": findings.summary,
+        "profiles": findings.stacked([{n: v[::10] for n, v in a.profile.items()} for a in analyses]),
+        "flux": findings.stacked([each.flux for each in analyses]),
+        "events": findings.events,
+        "trace": findings.trace,
+    }
+    plots = {
+        "force-models": transport_plots.force_models(analyses[0]),
+        "flux": transport_plots.flux_and_potential(analyses, findings.summary, settings),
+        "streamlines": transport_plots.streamlines(findings.empty_pore, analyses[0].channel, case),
+    }
+    if findings.events:
+        plots["trajectories"] = transport_plots.trajectories(findings.events, findings.trace)
+    with writing(folder):
+        for stale in ("events.csv", "trace.csv", "trajectories.png") if not findings.events else ():
+            (folder / stale).unlink(missing_ok=True)
+    for name, table in tables.items():
+        if table:
+            write_csv(folder / f"{name}.csv", table)
+    for name, page in plots.items():
+        style.save(page, folder / f"{name}.png")
+    about = {"settings": settings.model_dump(), "refusals": findings.refusals, "rows": _digest(results)}
+    arrays = {f"summary {name}": values for name, values in tables["summary"].items()}
+    write_arrays(folder / "transport.h5", {"about": json.dumps({**about, "order": [*tables["summary"]]}), **arrays})
+
+
+def read_summary(run: Path, results: Table) -> tuple[Table, list[str]]:
+    """The figures, if there are any, and remarks on them."""
+    arrays = read_arrays(run / FOLDER / "transport.h5")
+    if arrays is None:
+        return {}, []
+    about = json.loads(str(arrays["about"]))
+    stale = ["The run has changed since. Run `transport` again."] * (about["rows"] != _digest(results))
+    return {name: arrays[f"summary {name}"] for name in about["order"]}, stale + about["refusals"]
+
+
+def _digest(results: Table) -> str:
+    return hashlib.sha256(" ".join(results["task"] + results["status"]).encode()).hexdigest()
