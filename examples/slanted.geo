@@ -22,11 +22,12 @@ Physical Volume("bead") = bead();
 
 ground() = Surface In BoundingBox{-7, -7, 7.9, 7, 7, 8.1};
 electrode() = Surface In BoundingBox{-7, -7, -8.1, 7, 7, -7.9};
-flat() = {Surface In BoundingBox{-7, -7, 1.4, 7, 7, 1.6}, Surface In BoundingBox{-7, -7, -1.6, 7, 7, -1.4}};
-sides() = Abs(Boundary{Volume{baths()};});
-sides() -= {ground(), electrode(), flat()};
+outside() = Abs(CombinedBoundary{Volume{:};});
+outside() -= Abs(Boundary{Volume{nitride()};});
+sides() = outside();
+sides() -= {ground(), electrode()};
 lining() = Abs(Boundary{Volume{hole()};});
-lining() -= {flat(), Abs(Boundary{Volume{bead()};})};
+lining() -= {Abs(Boundary{Volume{baths()};}), Abs(Boundary{Volume{bead()};})};
 Physical Surface("ground") = ground();
 Physical Surface("electrode") = electrode();
 Physical Surface("sides") = sides();

@@ -35,7 +35,9 @@ def dual_solution(
     sizes = np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1e-300)
     force_error, current_error = estimates
     share = force_error / max(force_error + current_error, 1e-300)
-    weights = share * errors / sizes * equations.conditions.solution.kT_pN_nm / better.force_scale_pN
+    weights = (
+        share * errors / sizes * equations.conditions.solution.kT_pN_nm / better.force_scale_pN
+    )
     electric, drag, dielectric = weights[:, 3 - equations.domain.dimension :]
 
     duals = {name: fem.Function(equations.fields[name].function_space) for name in equations.pnp}

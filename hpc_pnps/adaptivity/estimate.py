@@ -62,7 +62,10 @@ class Estimator:
         moving: Mobility | None,
         shroud: fem.Function | None,
         monitor: Callable[[], None],
+        brisk: bool,
     ) -> None:
+        """`brisk`: the solve converged quickly, so one iteration may do."""
+        self._brisk = brisk
         self._systems, self._found, self._shroud = systems, found, shroud
         richer = systems.equations
         richer.set_drive(1.0)
@@ -124,7 +127,9 @@ class Estimator:
             moved, apart = max(last.errors_against(better)), max(found.errors_against(better))
             # One iteration finds nine tenths of it, which decides the matter if there is room.
             room = settings.accuracy / (2 * SAFETY)
-            settled = apart < room if last is found else moved < max(apart / 6, room / 20)
+            settled = moved < max(apart / (6 if self._brisk else 30), room / 30)
+            if last is found:
+                settled = self._brisk and apart < room
             if settled and not steps.damped:
                 return better
             if steps.damped or steps.relinearised:

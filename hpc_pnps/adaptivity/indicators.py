@@ -51,7 +51,8 @@ class Energies:
     def of_flows(self, coarse: list[np.ndarray], rich: list[np.ndarray]) -> np.ndarray:
         """Shares of the error in the mobility, which is the dissipation of that in the flows."""
         shares = [
-            self.of(VELOCITY, new - self._like(old, new)) / total(self._comm, self.of(VELOCITY, new))
+            self.of(VELOCITY, new - self._like(old, new))
+            / total(self._comm, self.of(VELOCITY, new))
             for old, new in zip(coarse, rich, strict=True)
         ]
         return self._normalised(np.sum(shares, axis=0))

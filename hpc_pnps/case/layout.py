@@ -21,6 +21,9 @@ class Boundary(Enum):
     TOP = auto()  # ground and bulk concentrations; stress-free
     BOTTOM = auto()  # the bias and bulk concentrations; stress-free
     BARREL = auto()  # no field, no ion flux; stress-free
+    # A barrel that a charged wall runs into. Left stress-free, the osmotic pressure of the double
+    # layer would pump water out through it, and leave the salt behind.
+    CLOSED_BARREL = auto()
     SYMMETRY = auto()  # the axis in 2D, the mirror plane in 3D
     MOUTH = auto()  # where the diffusivity jumps; no condition
     INTERFACE = auto()  # between two solids or two waters, or a solid and the outside
@@ -140,6 +143,13 @@ class Layout:
 
     def tags(self, *boundaries: Boundary) -> list[int]:
         return [i for i, surface in enumerate(self.surfaces) if surface.boundary in boundaries]
+
+    def with_closed_barrel(self) -> Layout:
+        closed = (
+            replace(s, boundary=Boundary.CLOSED_BARREL) if s.boundary is Boundary.BARREL else s
+            for s in self.surfaces
+        )
+        return replace(self, surfaces=tuple(closed))
 
     def with_molecule(self, sphere: Sphere, permittivity: float, charge_e: float) -> Layout:
         density = charge_e / sphere.volume_nm3

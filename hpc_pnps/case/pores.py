@@ -77,9 +77,12 @@ def _layout(pore: Pore, membrane: Membrane, reservoir: Reservoir, permittivity: 
         opening = solids.channel & shapely.LineString([(0, z), (reservoir.radius_nm, z)])
         radius = min(shapely.get_parts(shapely.line_merge(_lines(opening))), key=_inner).bounds[2]
         surfaces.append(Surface(Boundary.MOUTH, Segment((0, z), (radius, z))))
-    return Layout(
+    layout = Layout(
         materials, tuple(surfaces), solids.membrane_z_nm, solids.channel, pore.diffusivity_factor
     )
+    charged = membrane.surface_charge_e_per_nm2 or membrane.volume_charge_e_per_nm3
+    charged = charged or (pore.shape in HOLES and pore.volume_charge_e_per_nm3)
+    return layout.with_closed_barrel() if charged else layout
 
 
 def _lines(shape: shapely.Geometry) -> shapely.MultiLineString:

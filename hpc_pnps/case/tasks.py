@@ -142,7 +142,9 @@ def rows_of(study: Study, positions: np.ndarray | None = None) -> Rows:
 
 
 def _typed(key: str, value: float) -> float | int:
-    whole = key.endswith((".dimension", ".order")) or (key in all_keys() and all_keys()[key].annotation is int)
+    whole = key.endswith((".dimension", ".order")) or (
+        key in all_keys() and all_keys()[key].annotation is int
+    )
     return int(value) if whole and value == int(value) else float(value)
 
 

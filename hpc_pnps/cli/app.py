@@ -16,7 +16,15 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
-for command in (run.run, check.check, status.status, report.report, transport.transport, verify.verify, example.example):
+for command in (
+    run.run,
+    check.check,
+    status.status,
+    report.report,
+    transport.transport,
+    verify.verify,
+    example.example,
+):
     app.command()(command)
 
 

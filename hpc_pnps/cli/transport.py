@@ -7,7 +7,9 @@ from hpc_pnps.cli import main
 from hpc_pnps.cli.options import Overrides, RunDirectory, WallTime
 
 
-def transport(directory: RunDirectory, overrides: Overrides = None, wall_time: WallTime = None) -> int:
+def transport(
+    directory: RunDirectory, overrides: Overrides = None, wall_time: WallTime = None
+) -> int:
     """Molecule flux, passage times and trajectories from a finished sweep or map."""
     world = main.world()
     from hpc_pnps.case.loading import parse_overrides
@@ -26,7 +28,9 @@ def transport(directory: RunDirectory, overrides: Overrides = None, wall_time: W
         summary = findings.summary
         for first in range(0, len(findings.analyses), 6):
             rows = range(first, min(first + 6, len(findings.analyses)))
-            columns = {f"#{row}": [float(values[row]) for values in summary.values()] for row in rows}
+            columns = {
+                f"#{row}": [float(values[row]) for values in summary.values()] for row in rows
+            }
             print(aligned({"quantity": list(summary), **columns}), end="\n\n")
         print(*findings.refusals, f"Wrote tables and plots in {directory / FOLDER}", sep="\n")
     return main.FAILED if findings.refusals else main.DONE

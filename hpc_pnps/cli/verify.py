@@ -29,6 +29,12 @@ def verify(
     for check in checks(world, full):
         values = (number(value, ".6g") for value in (check.computed, check.exact))
         errors = (number(value, ".1e") for value in (check.error, check.limit))
-        show(check.name, *values, *errors, number(check.rate, ".2f"), "ok" if check.passed else "FAILED")
+        show(
+            check.name,
+            *values,
+            *errors,
+            number(check.rate, ".2f"),
+            "ok" if check.passed else "FAILED",
+        )
         passed &= check.passed
     return main.DONE if passed else main.FAILED

@@ -119,10 +119,15 @@ class Domain:
             corners = np.eye(4)[facet_nodes(3, 1)][..., 1:]  # of each facet, in the reference cell
             table = shape_functions(3, 2, shape_functions(2, 1, points) @ corners)
             x = table[facet] @ self.nodes[cell]
-            r, outer = np.hypot(x[..., 0], x[..., 1]), self.nodes[cell[:, None], facet_nodes(3, 1)[facet]]
+            r, outer = (
+                np.hypot(x[..., 0], x[..., 1]),
+                self.nodes[cell[:, None], facet_nodes(3, 1)[facet]],
+            )
             apart = shapely.distance(self.layout.walls, shapely.points(r, x[..., 2]))
             deviations = (apart / np.maximum(r, 1e-9)) @ share / share.sum()
-            area = np.linalg.norm(np.cross(*(outer[:, 1:] - outer[:, :1]).transpose(1, 0, 2)), axis=1)
+            area = np.linalg.norm(
+                np.cross(*(outer[:, 1:] - outer[:, :1]).transpose(1, 0, 2)), axis=1
+            )
             # By each facet's share of the resistance.
             weights = area * self.share_in_channel[cell] / r.mean(axis=1) ** 3
         return total(self.comm, weights * deviations) / max(total(self.comm, weights), 1e-300)

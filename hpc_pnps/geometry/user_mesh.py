@@ -110,7 +110,17 @@ def _with_layout(case: Case, cells: Cells) -> tuple[Cells, Layout]:
         raise InputError("a curved cell is inverted. Set Mesh.HighOrderOptimize = 1 in Gmsh.")
     layout = named_layout(case)
     cells = _tag_water_surface(cells, layout, [entry.name for entry in case.mesh.boundaries])
-    return cells, replace(layout, membrane_z_nm=_membrane_heights(cells, layout))
+    layout = replace(layout, membrane_z_nm=_membrane_heights(cells, layout))
+    return cells, layout.with_closed_barrel() if _charge_meets_barrel(cells, layout) else layout
+
+
+def _charge_meets_barrel(cells: Cells, layout: Layout) -> bool:
+    facets = cells.nodes[:, simplices.facet_nodes(cells.points.shape[1], 1)]
+    walls = [tag for tag, surface in enumerate(layout.surfaces) if surface.charge_e_per_nm2]
+    bodies = [tag for tag, m in enumerate(layout.materials) if m.charge_e or m.charge_e_per_nm3]
+    charged = np.isin(cells.surface, walls) | np.isin(cells.material, bodies)[:, None]
+    barrel = np.isin(cells.surface, layout.tags(Boundary.BARREL))
+    return bool(np.isin(facets[barrel], facets[charged]).any())
 
 
 def _tag_water_surface(cells: Cells, layout: Layout, names: list[str]) -> Cells:

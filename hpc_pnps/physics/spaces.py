@@ -13,7 +13,7 @@ from hpc_pnps.geometry.cells import change_degree, in_space
 from hpc_pnps.geometry.domain import Domain, element, nodes_of_facets
 from hpc_pnps.physics.symbols import Elements, Space
 
-SOLID = (Boundary.WALL, Boundary.MOLECULE)
+SOLID = (Boundary.WALL, Boundary.MOLECULE, Boundary.CLOSED_BARREL)
 CONTACTS = (Boundary.TOP, Boundary.BOTTOM)
 OPEN = (*CONTACTS, Boundary.BARREL)
 

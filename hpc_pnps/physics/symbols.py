@@ -16,7 +16,17 @@ import ufl
 from hpc_pnps.geometry.domain import element
 from hpc_pnps.physics.coordinates import Axisymmetric, Cartesian
 
-Space = Literal["potential", "ion", "velocity", "pressure", "speed", "cell", "water_cell", "linear", "linear_velocity"]
+Space = Literal[
+    "potential",
+    "ion",
+    "velocity",
+    "pressure",
+    "speed",
+    "cell",
+    "water_cell",
+    "linear",
+    "linear_velocity",
+]
 
 CHOSEN, TUBE_ENDS = 1, 2  # ids of the facet lists that a form is bound to
 

@@ -24,7 +24,9 @@ class Section:
 
 def render(name: str, standing: str, warnings: Sequence[str], sections: Sequence[Section]) -> str:
     source = Path(__file__).with_name("page.html").read_text("utf-8")
-    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
+        source
+    )
     return template.render(
         name=name,
         standing=standing,

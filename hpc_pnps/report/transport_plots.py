@@ -35,7 +35,9 @@ def force_models(analysis: Analysis) -> Figure:
     }
     titles = ("force less the drag (pN)", "drag (pN)", "total force (pN)")
     for panel, (part, values), title in zip(axes, finite.items(), titles, strict=False):
-        panel.plot(samples["z_nm"], values, marker="." if len(values) < 80 else "", **LOOKS["finite"])
+        panel.plot(
+            samples["z_nm"], values, marker="." if len(values) < 80 else "", **LOOKS["finite"]
+        )
         for model in MODELS[1:]:
             panel.plot(profile["z_nm"], profile[f"F{part}_{model}_pN"], **LOOKS[model])
         panel.set_ylabel(title)
@@ -59,7 +61,9 @@ def flux_and_potential(analyses: Sequence[Analysis], summary: Table, settings: T
     for each in analyses[:: -(-len(analyses) // 7)]:
         axes[0].plot(each.profile["z_nm"], each.profile["potential_finite_kT"], label=each.label)
         axes[1].plot(each.profile["z_nm"], each.profile["mobility"])
-    for panel, title in zip(axes, ("potential of mean force (kT)", "mobility × 6πηa"), strict=False):
+    for panel, title in zip(
+        axes, ("potential of mean force (kT)", "mobility × 6πηa"), strict=False
+    ):
         panel.set(xlabel="z (nm)", ylabel=title)
         style.shade_pore(panel, analyses[0].channel.layout)
     for model in MODELS:
@@ -84,7 +88,13 @@ def flux_against(axes: Axes, summary: Table, along: str, others: Sequence[str]) 
         name = ", ".join(f"{key} = {value:g}" for key, value in zip(others, kind[1:], strict=True))
         for model in MODELS:
             look = LOOKS[model] | ({"label": name if model == "finite" else ""} if others else {})
-            axes.plot(summary[along][rows], summary[f"flux_{model}_per_s"][rows], marker=marker, ms=4, **look)
+            axes.plot(
+                summary[along][rows],
+                summary[f"flux_{model}_per_s"][rows],
+                marker=marker,
+                ms=4,
+                **look,
+            )
     axes.set_xlabel(style.label(along))
     axes.legend(fontsize=8)
 
@@ -94,7 +104,9 @@ def streamlines(empty: Mapping[str, np.ndarray], channel: Channel, case: Case) -
     assert case.molecule is not None
     page, panels = style.figure(1, 2, 4.8, 4.6)
     fields = empty["grid_field_mV_per_nm"], empty["grid_velocity_m_per_s"]
-    forces = point_size_forces_pN(channel.solution, case.molecule.charge_e, channel.radius_nm, *fields)
+    forces = point_size_forces_pN(
+        channel.solution, case.molecule.charge_e, channel.radius_nm, *fields
+    )
     r, z = empty["grid_r_nm"], empty["grid_z_nm"]
     x = np.linspace(-r[-1], r[-1], 2 * len(r) - 1)
     for axes, force, name in zip(panels, forces, ("electric force", "drag"), strict=True):
@@ -102,8 +114,19 @@ def streamlines(empty: Mapping[str, np.ndarray], channel: Channel, case: Case) -
         size = np.ma.hypot(both[..., 0], both[..., 1])
         if size.max() > 1e-6:
             scale = LogNorm(size.max() / 1e3, size.max(), clip=True)
-            image = axes.pcolormesh(x, z, np.ma.maximum(size.T, 1e-30), norm=scale, cmap="YlGnBu", shading="gouraud")
-            axes.streamplot(x, z, both[..., 0].T, both[..., 1].T, color="0.15", linewidth=0.6, density=1.3, arrowsize=0.7)
+            image = axes.pcolormesh(
+                x, z, np.ma.maximum(size.T, 1e-30), norm=scale, cmap="YlGnBu", shading="gouraud"
+            )
+            axes.streamplot(
+                x,
+                z,
+                both[..., 0].T,
+                both[..., 1].T,
+                color="0.15",
+                linewidth=0.6,
+                density=1.3,
+                arrowsize=0.7,
+            )
             page.colorbar(image, ax=axes, label=f"{name} on a point (pN)", shrink=0.8)
         else:
             axes.set_title(f"no {name}")
@@ -116,7 +139,9 @@ def trajectories(events: Table, trace: Table) -> Figure:
     page = Figure(figsize=(10, 6.2), layout="constrained")
     axes = page.subplot_mosaic([["trace", "trace"], ["dwell", "blockade"]])
     axes["trace"].plot(trace["time_ns"], trace["current_pA"], color=style.BLUE, linewidth=0.8)
-    axes["trace"].set(xlabel="time (ns); the pauses between events are not to scale", ylabel="current (pA)")
+    axes["trace"].set(
+        xlabel="time (ns); the pauses between events are not to scale", ylabel="current (pA)"
+    )
     entered = events["dwell_ns"] > 0
     dwell, blockade = events["dwell_ns"][entered], 100 * events["blockade"][entered]
     panels = {"dwell": (dwell, np.geomspace(dwell.min(), 1.01 * dwell.max(), 40))}
@@ -125,7 +150,9 @@ def trajectories(events: Table, trace: Table) -> Figure:
     for name, (values, bins) in panels.items():
         for outcome, colour in (("returned", "0.65"), ("translocated", style.GREEN)):
             chosen = events["outcome"][entered] == outcome
-            axes[name].hist(values[chosen], bins, color=colour, alpha=0.8, label=f"{chosen.sum()} {outcome}")
+            axes[name].hist(
+                values[chosen], bins, color=colour, alpha=0.8, label=f"{chosen.sum()} {outcome}"
+            )
         axes[name].set_ylabel("molecules")
     axes["dwell"].set(xscale="log", xlabel="time between the mouths (ns)")
     axes["blockade"].set_xlabel("mean blockade (%); negative if the current rises")
@@ -153,6 +180,10 @@ def map_plot(field: ForceMap) -> Figure:
         shown = np.ma.masked_where(outside, values[name].reshape(r.shape))
         page.colorbar(axes.pcolormesh(r, z, shown, **look), ax=axes, location="top", label=title)
         draw_solids(axes, region.layout)
-        axes.set(xlim=(0, max(reach, 1.3 * region.layout.walls.bounds[0])), ylim=(low, high), xlabel="r (nm)")
+        axes.set(
+            xlim=(0, max(reach, 1.3 * region.layout.walls.bounds[0])),
+            ylim=(low, high),
+            xlabel="r (nm)",
+        )
     panels[0].plot(*field._samples.T, "k.", markersize=2.5, clip_on=False, zorder=5)
     return page

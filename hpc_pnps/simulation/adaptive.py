@@ -103,11 +103,17 @@ def _weight(problem: Problem) -> int:
 def _should_raise_order(level: Level, estimate: Estimate, cap: int) -> bool:
     """Cubic elements on the same mesh cut the error about tenfold, and are already solved for."""
     settings = level.problem.settings
-    free = (settings.order, settings.discretisation, settings.refinement) == ("auto", "default", "estimate")
+    free = (settings.order, settings.discretisation, settings.refinement) == (
+        "auto",
+        "default",
+        "estimate",
+    )
     return free and estimate.worst > 2 * settings.accuracy and 3 * level.domain.total_cells <= cap
 
 
-def _refined(level: Level, estimate: Estimate, indicators: np.ndarray | None, cap: int) -> tuple[Domain, Fields]:
+def _refined(
+    level: Level, estimate: Estimate, indicators: np.ndarray | None, cap: int
+) -> tuple[Domain, Fields]:
     """A finer mesh within the cap, or the same one if there is none."""
     domain, fields, problem = level.domain, level.equations.export(), level.problem
     if indicators is None:

@@ -16,22 +16,31 @@ def sampled_fields(solved: Solved) -> dict[str, np.ndarray]:
     potential, velocity = ({name: fields[name]} for name in ("potential_mV", "velocity_m_per_s"))
     reach, bottom, top = layout.box
     _, low, wide, high = layout.channel.bounds
-    nudge = 0.02 * min(layout.walls.bounds[0], solved.level.problem.conditions.solution.debye_length_nm)
+    nudge = 0.02 * min(
+        layout.walls.bounds[0], solved.level.problem.conditions.solution.debye_length_nm
+    )
 
     def field(points: np.ndarray, axis: int) -> np.ndarray:
         ahead, behind = (points + sign * nudge * np.eye(3)[axis] for sign in (1, -1))
-        values = [sample(potential, np.abs(p) * [1, 0, 0] + p * [0, 0, 1])["potential_mV"] for p in (ahead, behind)]
+        values = [
+            sample(potential, np.abs(p) * [1, 0, 0] + p * [0, 0, 1])["potential_mV"]
+            for p in (ahead, behind)
+        ]
         return np.asarray((values[1] - values[0]) / (2 * nudge))
 
     # Dense at the mouths, whatever the size of the reservoir.
-    offsets = np.sinh(np.linspace(-1, 1, 801) * np.arcsinh((top - bottom) / (50 * nudge))) * 50 * nudge
+    offsets = (
+        np.sinh(np.linspace(-1, 1, 801) * np.arcsinh((top - bottom) / (50 * nudge))) * 50 * nudge
+    )
     z = np.unique(np.concatenate([low + offsets, high + offsets, np.linspace(low, high, 401)]))
     z = np.unique(np.clip(z, bottom + 2 * nudge, top - 2 * nudge))
     on_axis = np.column_stack([np.full(len(z), 1e-7), np.zeros(len(z)), z])
 
     margin = max(3 * wide, (high - low) / 3)
     r = np.linspace(1e-7, min(wide + 1.5 * margin, reach - 2 * nudge), 80)
-    heights = np.linspace(max(low - margin, bottom + 2 * nudge), min(high + margin, top - 2 * nudge), 160)
+    heights = np.linspace(
+        max(low - margin, bottom + 2 * nudge), min(high + margin, top - 2 * nudge), 160
+    )
     grid = np.stack(np.meshgrid(r, [0.0], heights, indexing="ij"), axis=3).reshape(-1, 3)
     flow = sample(velocity, grid)["velocity_m_per_s"].reshape(len(r), len(heights), 2)
     slope = np.column_stack([field(grid, 0), field(grid, 2)]).reshape(flow.shape)

@@ -33,6 +33,7 @@ class Level:
             self.equations.load(guess)
         self.stokes_iterations = 0
         self.mobility: Mobility | None = None
+        self._brisk = False
         self._shroud: fem.Function | None = None
         self._permeability: fem.Function | None = None
 
@@ -42,9 +43,12 @@ class Level:
     def solve(
         self, progress: Progress | None = None, monitor: Callable[[], None] = lambda: None
     ) -> Observables:
+        progress = progress or Progress()
         with self.workspace() as workspace:
             systems = Systems(workspace, self.equations)
-            Iteration(systems, self.problem.settings, progress or Progress(), monitor).solve()
+            Iteration(systems, self.problem.settings, progress, monitor).solve()
+            # In 2D more iterations cost next to nothing.
+            self._brisk = progress.iterations <= 7 and self.domain.dimension == 3
             self.stokes_iterations = systems.stokes_iterations
             if self.problem.mobility:
                 self.mobility = mobility(systems)
@@ -65,4 +69,6 @@ class Level:
             richer.load(self.equations.export())
             systems = Systems(workspace, richer, permeability)
             shroud = shroud or auxiliary.shroud(workspace, richer)
-            yield Estimator(systems, self.problem.settings, found, self.mobility, shroud, monitor)
+            yield Estimator(
+                systems, self.problem.settings, found, self.mobility, shroud, monitor, self._brisk
+            )

@@ -20,7 +20,12 @@ class Multigrid:
     """From a space of any degree down to linear elements, and algebraically from there."""
 
     def __init__(
-        self, workspace: Workspace, meshes: Meshes, space: fem.FunctionSpace, fixed: np.ndarray, coarse: fem.Form | None = None
+        self,
+        workspace: Workspace,
+        meshes: Meshes,
+        space: fem.FunctionSpace,
+        fixed: np.ndarray,
+        coarse: fem.Form | None = None,
     ) -> None:
         """`coarse` is the operator on linear elements. Without it, Galerkin's product is used."""
         self._coarse = coarse

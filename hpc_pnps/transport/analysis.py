@@ -51,7 +51,8 @@ def analyse(
     grid, total = axis.on_fine_grid(z, samples["F_z_pN"])
     profile = {"z_nm": grid, "mobility": axis.mobility_on(grid, z, samples["mobility_zz"])}
     field, flow = (
-        np.interp(grid, empty["z_nm"], empty[name]) for name in ("field_mV_per_nm", "velocity_m_per_s")
+        np.interp(grid, empty["z_nm"], empty[name])
+        for name in ("field_mV_per_nm", "velocity_m_per_s")
     )
     point = models.point_size_forces_pN(
         channel.solution, case.molecule.charge_e, channel.radius_nm, field, flow
@@ -79,9 +80,14 @@ def analyse(
     times = np.geomspace(settings.time_ns / 1000, settings.time_ns, 61)
     flux, figures, motions = {"time_ns": times}, {}, {}
     for model, force in zip(MODELS, (total, hybrid, point[0] + point[1]), strict=True):
-        motion = axis.AxialMotion(channel, grid, force, profile["mobility"], settings.start == "top")
+        motion = axis.AxialMotion(
+            channel, grid, force, profile["mobility"], settings.start == "top"
+        )
         profile[f"F_{model}_pN"], profile[f"potential_{model}_kT"] = force, motion.potential_kT
         flux[f"flux_{model}_per_s"] = motion.flux_per_s(settings.concentration_mM, times)
-        figures[f"flux_{model}_per_s"], motions[model] = float(flux[f"flux_{model}_per_s"][-1]), motion
+        figures[f"flux_{model}_per_s"], motions[model] = (
+            float(flux[f"flux_{model}_per_s"][-1]),
+            motion,
+        )
     figures |= motions["finite"].figures(settings.concentration_mM)
     return Analysis(label, channel, samples, profile, flux, figures, motions["finite"])

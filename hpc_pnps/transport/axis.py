@@ -164,7 +164,9 @@ class AxialMotion:
         distance = min(abs(self._z[index] - mouth) for mouth in channel.mouths_nm)
         radius = float(channel.clearance_nm(self._z[index]))
         integral = math.atan2(radius, 2 * distance) / (2 * math.pi * radius)
-        return float(self.potential_kT[index] + np.log(integral / channel.bulk_diffusivity_nm2_per_ns))
+        return float(
+            self.potential_kT[index] + np.log(integral / channel.bulk_diffusivity_nm2_per_ns)
+        )
 
     def _path(self, energy_kT: np.ndarray) -> Landscape:
         sign = self._sign

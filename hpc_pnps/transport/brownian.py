@@ -51,7 +51,10 @@ class Dynamics:
         self._cell = max(step_nm / 4, np.sqrt(area / _MOST_CELLS))
         self._bottom = low - margin
         r = (np.arange(int((reach + margin) / self._cell) + 1) + 0.5) * self._cell
-        z = self._bottom + (np.arange(int((high - low + 2 * margin) / self._cell) + 1) + 0.5) * self._cell
+        z = (
+            self._bottom
+            + (np.arange(int((high - low + 2 * margin) / self._cell) + 1) + 0.5) * self._cell
+        )
         self._shape = len(r), len(z)
         grid = np.stack(np.meshgrid(r, z, indexing="ij"), axis=2).reshape(-1, 2)
         self._walls = _wall_table(free, grid)
@@ -70,7 +73,12 @@ class Dynamics:
         spread = 2 * np.maximum(np.maximum(rr, tt), zz) / step_nm**2
         dt = 1 / (spread + 4 * np.hypot(drift_r, drift_z) / step_nm)
         across = np.sqrt(2 * dt * rr)
-        noise = [across, np.sqrt(2 * dt * tt), rz / rr * across, np.sqrt(2 * dt * (zz - rz**2 / rr))]
+        noise = [
+            across,
+            np.sqrt(2 * dt * tt),
+            rz / rr * across,
+            np.sqrt(2 * dt * (zz - rz**2 / rr)),
+        ]
         columns = [drift_r * dt, drift_z * dt, *noise, dt, at["current_pA"]]
         self._steps = np.stack(columns, axis=2).reshape(-1, len(columns)).astype(np.float32)
 
@@ -78,7 +86,9 @@ class Dynamics:
         self, r: np.ndarray, z: np.ndarray, random: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """One step: the new r and z, the time it took, and the current before it."""
-        drift_r, drift_z, rr, tt, rz, zz, dt, current = self._steps.take(self._index(r, z), axis=0).T
+        drift_r, drift_z, rr, tt, rz, zz, dt, current = self._steps.take(
+            self._index(r, z), axis=0
+        ).T
         across, around, along = random.standard_normal((3, len(r)), dtype=np.float32)
         outward, sideways = r + (drift_r + rr * across), tt * around
         new_r = np.sqrt(outward * outward + sideways * sideways)
@@ -90,7 +100,10 @@ class Dynamics:
             back_r = np.abs(new_r[hit] - 2 * room[hit] * normal_r[hit])
             back_z = new_z[hit] - 2 * room[hit] * normal_z[hit]
             cornered = self._room(back_r, back_z)[0] < 0
-            new_r[hit], new_z[hit] = np.where(cornered, r[hit], back_r), np.where(cornered, z[hit], back_z)
+            new_r[hit], new_z[hit] = (
+                np.where(cornered, r[hit], back_r),
+                np.where(cornered, z[hit], back_z),
+            )
         return new_r, new_z, dt, current
 
     def follow(
@@ -153,5 +166,7 @@ def _wall_table(free: shapely.Geometry, grid: np.ndarray) -> np.ndarray:
     links = shapely.shortest_line(shapely.points(grid), both_sides.boundary)
     nearest = shapely.get_coordinates(links)[1::2]
     sign = np.where(shapely.contains_xy(both_sides, *grid.T), 1, -1)[:, None]
-    normal = sign * (grid - nearest) / np.maximum(np.linalg.norm(grid - nearest, axis=1), 1e-12)[:, None]
+    normal = (
+        sign * (grid - nearest) / np.maximum(np.linalg.norm(grid - nearest, axis=1), 1e-12)[:, None]
+    )
     return np.column_stack([-(normal * nearest).sum(axis=1), normal])

@@ -29,13 +29,22 @@ def flux_density(path: Landscape, channel: tuple[float, float], times_ns: np.nda
     # Scharfetter-Gummel fluxes, which are exact for a constant force.
     speed = np.interp(middles, path.s_nm, path.diffusivity_nm2_per_ns) / widths
     shape = (len(widths), len(s))
-    flux = scipy.sparse.diags_array([speed / exprel(rise), -speed / exprel(-rise)], offsets=[0, 1], shape=shape)
+    flux = scipy.sparse.diags_array(
+        [speed / exprel(rise), -speed / exprel(-rise)], offsets=[0, 1], shape=shape
+    )
     difference = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=shape)
     edges = np.concatenate([s[:1], middles, s[-1:]])
     rate = (scipy.sparse.diags_array(1 / np.diff(edges)) @ difference.T @ flux).tocsc()
     filled = np.clip((channel[0] - edges[:-1]) / np.diff(edges), 0, 1)
     course = solve_ivp(
-        lambda _, c: rate @ c, (0, times_ns[-1]), filled, "BDF", times_ns, jac=rate, rtol=1e-6, atol=1e-12
+        lambda _, c: rate @ c,
+        (0, times_ns[-1]),
+        filled,
+        "BDF",
+        times_ns,
+        jac=rate,
+        rtol=1e-6,
+        atol=1e-12,
     )
     if not course.success:
         raise SolveError(f"the drift-diffusion equation could not be integrated: {course.message}")

@@ -49,7 +49,9 @@ class Region:
             r, z = np.meshgrid(reach * np.linspace(0, 1, 25) ** 1.3, np.linspace(low, high, 193))
             edge = self.shape.boundary
             along = shapely.line_interpolate_point(edge, np.linspace(0, edge.length, 600))
-            points = np.vstack([np.column_stack([r.ravel(), z.ravel()]), shapely.get_coordinates(along)])
+            points = np.vstack(
+                [np.column_stack([r.ravel(), z.ravel()]), shapely.get_coordinates(along)]
+            )
         points = np.unique(points.round(4), axis=0)
         return np.asarray(points[self.contains(*points.T)])
 
@@ -81,14 +83,22 @@ class ForceMap:
             present = [name for name in names if np.isfinite(table[name][good]).all()]
             columns = [table[name][good] for name in present]
             values = np.column_stack(
-                [np.log(v) if n in _LOGARITHMIC else v for n, v in zip(present, columns, strict=True)]
+                [
+                    np.log(v) if n in _LOGARITHMIC else v
+                    for n, v in zip(present, columns, strict=True)
+                ]
             )
             # The solver's own error is noise that no number of samples would remove.
-            size = [1 if "mobility" in n else max(np.abs(v).max(), 0.1) for n, v in zip(present, columns, strict=True)]
+            size = [
+                1 if "mobility" in n else max(np.abs(v).max(), 0.1)
+                for n, v in zip(present, columns, strict=True)
+            ]
             spread = 2 * np.abs(values).max(axis=0) if odd else np.ptp(values, axis=0)
             ranges = np.maximum(spread, np.array(size) * accuracy / region.extent.tolerance)
             splines = [Spline(self._samples, values, odd, s) for s in _STRETCHES]
-            self._splines.append(min(splines, key=lambda s: np.mean((s.left_out_errors / ranges) ** 2)))
+            self._splines.append(
+                min(splines, key=lambda s: np.mean((s.left_out_errors / ranges) ** 2))
+            )
             self._names.append(present)
             self._ranges.append(ranges)
 
@@ -106,7 +116,9 @@ class ForceMap:
         around = np.column_stack([-sin, cos, zero])
         mobility = np.zeros((len(r), 3, 3))
         for name, a in (("rr", outward), ("tt", around)):
-            mobility[:, :2, :2] += at[f"mobility_{name}"][:, None, None] * a[:, :2, None] * a[:, None, :2]
+            mobility[:, :2, :2] += (
+                at[f"mobility_{name}"][:, None, None] * a[:, :2, None] * a[:, None, :2]
+            )
         mobility[:, 2] = mobility[:, :, 2] = at["mobility_rz"][:, None] * outward
         mobility[:, 2, 2] = at["mobility_zz"]
         force = at["F_x_pN"][:, None] * outward
@@ -137,7 +149,9 @@ class ForceMap:
         errors = self._expected_errors()
         errors[(candidates[:, None] == self._tried).all(axis=2).any(axis=1)] = 0
         metric = candidates / self._splines[0]._scale
-        spacing = np.linalg.norm(metric[:, None] - self._samples / self._splines[0]._scale, axis=2).min(axis=1)
+        spacing = np.linalg.norm(
+            metric[:, None] - self._samples / self._splines[0]._scale, axis=2
+        ).min(axis=1)
         chosen: list[int] = []
         while len(chosen) < count and errors.max() > 0.8 * tolerance:
             chosen.append(int(errors.argmax()))
@@ -151,7 +165,8 @@ class ForceMap:
         candidates = self._region.candidates
         return np.max(
             [
-                np.sqrt(spline.variance(candidates)) * (spline.roughness(candidates) / ranges).max(axis=1)
+                np.sqrt(spline.variance(candidates))
+                * (spline.roughness(candidates) / ranges).max(axis=1)
                 for spline, ranges in zip(self._splines, self._ranges, strict=True)
             ],
             axis=0,

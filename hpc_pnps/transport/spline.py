@@ -18,7 +18,9 @@ class Spline:
     def __init__(self, points: np.ndarray, values: np.ndarray, odd: bool, stretch: float) -> None:
         self._odd = odd
         self._origin = np.array([0, points[:, 1].mean()])
-        self._scale = np.array([1, stretch]) * max(np.ptp(points[:, 1]) / stretch, np.ptp(points[:, 0]))
+        self._scale = np.array([1, stretch]) * max(
+            np.ptp(points[:, 1]) / stretch, np.ptp(points[:, 0])
+        )
         keep = points[:, 0] > 0 if odd else slice(None)
         self._points, values = self._scaled(points[keep]), values[keep]
         count, rows = len(self._points), self._basis(self._points)

@@ -47,7 +47,9 @@ class Release:
         settings, region = self._settings, self._field._region
         if self._dynamics is None:
             beyond = 10 * self.step_nm
-            box = shapely.box(0, self._exits[0] - beyond, region.extent.r_nm, self._exits[1] + beyond)
+            box = shapely.box(
+                0, self._exits[0] - beyond, region.extent.r_nm, self._exits[1] + beyond
+            )
             self._dynamics = Dynamics(
                 self._field._at,
                 box - region.layout.solid.buffer(region.keep_off_nm, quad_segs=16),
@@ -87,8 +89,12 @@ def gather(batches: Sequence[Batch], open_pore_pA: float) -> dict[str, np.ndarra
         name: np.concatenate([batch[name] for batch in batches])
         for name in ("outcome", "time_ns", "dwell_ns", "mean_current_pA")
     }
-    events["outcome"] = np.array(["returned", "translocated", "unfinished"], object)[events["outcome"]]
-    events["blockade"] = 1 - events["mean_current_pA"] / (open_pore_pA if abs(open_pore_pA) > 1e-6 else np.nan)
+    events["outcome"] = np.array(["returned", "translocated", "unfinished"], object)[
+        events["outcome"]
+    ]
+    events["blockade"] = 1 - events["mean_current_pA"] / (
+        open_pore_pA if abs(open_pore_pA) > 1e-6 else np.nan
+    )
     return events
 
 
@@ -99,7 +105,11 @@ def current_trace(batches: Sequence[Batch], open_pore_pA: float) -> dict[str, np
     pieces, now = [np.array([[0.0], [open_pore_pA]])], 0.0
     for event in events:
         start, end = now + pause, now + pause + event[0, -1]
-        pieces += [[[start], [open_pore_pA]], event + np.array([[start], [0]]), [[end], [open_pore_pA]]]
+        pieces += [
+            [[start], [open_pore_pA]],
+            event + np.array([[start], [0]]),
+            [[end], [open_pore_pA]],
+        ]
         now = end
     time, current = np.hstack([*pieces, [[now + pause], [open_pore_pA]]])
     return {"time_ns": time, "current_pA": current}
@@ -113,7 +123,9 @@ def statistics(events: dict[str, np.ndarray]) -> dict[str, float]:
     share = float(through.mean())
     figures = {
         "brownian_translocation_probability": share,
-        "brownian_translocation_probability_error": float(np.sqrt(max(share * (1 - share), 1 / count) / count)),
+        "brownian_translocation_probability_error": float(
+            np.sqrt(max(share * (1 - share), 1 / count) / count)
+        ),
     }
     if through.sum() > 1:
         dwell = events["dwell_ns"][through]

@@ -41,7 +41,9 @@ def flat_wall_potential_mV(comm: MPI.Comm, charge_C_per_m2: float, salt_mM: floa
     debye = solution.debye_length_nm
     layout = cylinder(solution, debye / 2, (0, 12 * debye), Boundary.WALL, Boundary.BARREL, charge)
     settings = _AT_REST.model_copy(update={"accuracy": 1e-4, "estimate_error": False})
-    return _potential_mV(solve(comm, Problem(layout, Conditions(solution), settings, 2)), debye / 4, 0)
+    return _potential_mV(
+        solve(comm, Problem(layout, Conditions(solution), settings, 2)), debye / 4, 0
+    )
 
 
 def charged_sphere_potential_mV(comm: MPI.Comm) -> tuple[float, float]:

@@ -57,7 +57,10 @@ def tube_checks(comm: MPI.Comm, dimension: int, meshes: int, limit: float) -> It
     finer = math.log(cells[-1] / cells[-2]) / dimension
     for name, error in errors[-1].items():
         values = (found.current_pA, tube.current_pA) if name == "current_pA" else (math.nan,) * 2
-        rate, least = math.log(errors[-2][name] / error) / finer, _LEAST_RATE.get(name, _LEAST_FIELD_RATE)
+        rate, least = (
+            math.log(errors[-2][name] / error) / finer,
+            _LEAST_RATE.get(name, _LEAST_FIELD_RATE),
+        )
         yield Check(f"tube {dimension}D, {name}", values[0], values[1], error, limit, rate, least)
 
 

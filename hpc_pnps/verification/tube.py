@@ -94,7 +94,9 @@ class Tube:
         """Relative: of the current, and of each field in L²."""
         domain, meshes, norms = level.domain, level.equations.meshes, CellNorms(level.domain)
         dimension = domain.dimension
-        nodes = change_degree(domain.nodes[:, : None if meshes.curved else dimension + 1], 4, dimension)
+        nodes = change_degree(
+            domain.nodes[:, : None if meshes.curved else dimension + 1], 4, dimension
+        )
         x, y, _ = in_space(nodes.reshape(-1, dimension)).T
         fields = physical_fields(level.equations)
         errors = {"current_pA": abs(found.current_pA / self.current_pA - 1)}

@@ -47,7 +47,9 @@ def write_report(run: Path, folder: Path) -> Path:
     standing = ", ".join(f"{count} {name}" for name, count in counts.most_common())
     warnings = list(plan.warnings)
     if counts["pending"]:
-        warnings.insert(0, f"This run is not finished: {counts['pending']} rows are still to solve.")
+        warnings.insert(
+            0, f"This run is not finished: {counts['pending']} rows are still to solve."
+        )
     if counts["failed"]:
         warnings.insert(0, f"{counts['failed']} rows failed, and are left out of the plots.")
     with writing(folder):
@@ -62,7 +64,9 @@ def write_report(run: Path, folder: Path) -> Path:
 
 def save_sweep_plots(run: Path, study: Study, swept: list[str], table: Table) -> list[Path]:
     """The plots that `run` leaves beside its tables."""
-    return [style.save(page, run / f"{name}.png") for name, page in _plots(study, swept, table).items()]
+    return [
+        style.save(page, run / f"{name}.png") for name, page in _plots(study, swept, table).items()
+    ]
 
 
 def _plots(study: Study, swept: list[str], table: Table) -> dict[str, Figure]:
@@ -125,7 +129,9 @@ def _transport(run: Path, table: Table) -> Iterator[Section]:
         rows = {name: values.tolist() for name, values in summary.items()}
         if len(summary["barrier_kT"]) == 1:
             rows = {"quantity": list(rows), "value": [values[0] for values in rows.values()]}
-        images = {p.stem: p.read_bytes() for p in sorted((run / transport_files.FOLDER).glob("*.png"))}
+        images = {
+            p.stem: p.read_bytes() for p in sorted((run / transport_files.FOLDER).glob("*.png"))
+        }
         yield Section("Transport", remarks, [rows], images)
 
 
@@ -136,14 +142,25 @@ def _rows(plan: Plan, table: Table) -> Iterator[Section]:
     yield Section("Results", lines, [{n: v[:MOST_ROWS].tolist() for n, v in columns.items()}])
     rows = np.flatnonzero(table["message"] != "")
     rows = rows[np.argsort(table["status"][rows] != "failed", kind="stable")][:MOST_ROWS]
-    listed = {"row": rows.tolist()} | {name: table[name][rows].tolist() for name in ("status", "message")}
-    yield Section("Failures and exclusions", ["None."] * (not len(rows)), [listed] * bool(len(rows)), text=True)
+    listed = {"row": rows.tolist()} | {
+        name: table[name][rows].tolist() for name in ("status", "message")
+    }
+    yield Section(
+        "Failures and exclusions",
+        ["None."] * (not len(rows)),
+        [listed] * bool(len(rows)),
+        text=True,
+    )
 
 
 def _provenance(plan: Plan, table: Table) -> Section:
     tasks = np.unique(table["task"].astype(str), return_index=True)[1]
     line = f"{np.nansum(table['seconds'][tasks]):.0f} s of solving. File format {FORMAT_VERSION}."
     values = [f"{json.dumps(value, ensure_ascii=False):.300}" for value in plan.resolved.values()]
-    values = ["swept" if key in plan.swept else v for key, v in zip(plan.resolved, values, strict=True)]
+    values = [
+        "swept" if key in plan.swept else v for key, v in zip(plan.resolved, values, strict=True)
+    ]
     versions = {"library": list(plan.versions), "version": list(plan.versions.values())}
-    return Section("Provenance", [line], [versions, {"key": list(plan.resolved), "value": values}], text=True)
+    return Section(
+        "Provenance", [line], [versions, {"key": list(plan.resolved), "value": values}], text=True
+    )

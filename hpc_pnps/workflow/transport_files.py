@@ -30,7 +30,9 @@ class Findings:
 
     @property
     def summary(self) -> Table:
-        return self.stacked([{n: np.array([v]) for n, v in a.figures.items()} for a in self.analyses])
+        return self.stacked(
+            [{n: np.array([v]) for n, v in a.figures.items()} for a in self.analyses]
+        )
 
     def stacked(self, tables: list[Columns]) -> Table:
         """One table for all analyses, led by their swept keys."""
@@ -45,7 +47,9 @@ def write_findings(
     analyses = findings.analyses
     tables = {
         "summary": findings.summary,
-        "profiles": findings.stacked([{n: v[::10] for n, v in a.profile.items()} for a in analyses]),
+        "profiles": findings.stacked(
+            [{n: v[::10] for n, v in a.profile.items()} for a in analyses]
+        ),
         "flux": findings.stacked([each.flux for each in analyses]),
         "events": findings.events,
         "trace": findings.trace,
@@ -65,9 +69,16 @@ def write_findings(
             write_csv(folder / f"{name}.csv", table)
     for name, page in plots.items():
         style.save(page, folder / f"{name}.png")
-    about = {"settings": settings.model_dump(), "refusals": findings.refusals, "rows": _digest(results)}
+    about = {
+        "settings": settings.model_dump(),
+        "refusals": findings.refusals,
+        "rows": _digest(results),
+    }
     arrays = {f"summary {name}": values for name, values in tables["summary"].items()}
-    write_arrays(folder / "transport.h5", {"about": json.dumps({**about, "order": [*tables["summary"]]}), **arrays})
+    write_arrays(
+        folder / "transport.h5",
+        {"about": json.dumps({**about, "order": [*tables["summary"]]}), **arrays},
+    )
 
 
 def read_summary(run: Path, results: Table) -> tuple[Table, list[str]]:
@@ -76,7 +87,9 @@ def read_summary(run: Path, results: Table) -> tuple[Table, list[str]]:
     if arrays is None:
         return {}, []
     about = json.loads(str(arrays["about"]))
-    stale = ["The run has changed since. Run `transport` again."] * (about["rows"] != _digest(results))
+    stale = ["The run has changed since. Run `transport` again."] * (
+        about["rows"] != _digest(results)
+    )
     return {name: arrays[f"summary {name}"] for name in about["order"]}, stale + about["refusals"]
 
 

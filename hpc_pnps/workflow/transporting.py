@@ -126,7 +126,12 @@ def _prepare(run: Path, overrides: Mapping[str, Any]) -> _Job:
                 job.refusals.append(f"{curve.label}{': ' * bool(curve.label)}{error}{hint}")
         if not job.curves:
             raise InputError("\n".join(job.refusals[:10]) or _NOT_ON_AXIS)
-        if job.force_map and job.study.map and job.study.map.r_nm and job.study.transport.trajectories:
+        if (
+            job.force_map
+            and job.study.map
+            and job.study.map.r_nm
+            and job.study.transport.trajectories
+        ):
             _plan_trajectories(job, job.force_map)
     return job
 
@@ -182,9 +187,13 @@ def _conclude(folder: Path, job: _Job) -> Findings:
     for curve in job.curves:
         empty = read_arrays(_empty_pore_file(folder, curve.empty_key))
         assert empty is not None
-        result = analysis.analyse(curve.label, curve.case, job.study.transport, curve.samples, empty)
+        result = analysis.analyse(
+            curve.label, curve.case, job.study.transport, curve.samples, empty
+        )
         rates = relaxation_rates_per_ns(result.motion.inside)
-        result.figures["escape_rate_per_ns"] = relaxation_rates_per_ns(result.motion.inside, 1, True)[0]
+        result.figures["escape_rate_per_ns"] = relaxation_rates_per_ns(
+            result.motion.inside, 1, True
+        )[0]
         result.figures.update({f"relaxation_rate_{n}_per_ns": r for n, r in enumerate(rates, 1)})
         findings.analyses.append(result)
         findings.values.append(curve.values)
