@@ -1,5 +1,6 @@
 // A slanted hole through a square membrane, with a bead in it. Lengths are in nm.
 SetFactory("OpenCASCADE");
+Geometry.OCCBoundsUseStl = 1;  // tight bounding boxes, to pick regions by
 Box(1) = {-6, -6, -8, 12, 12, 16};
 Box(2) = {-6, -6, -1.5, 12, 12, 3};
 Cylinder(3) = {-1, 0, -3, 2, 0, 6, 1.4};

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import hpc_pnps
-from hpc_pnps.cli import check, example, report, run, status, transport, verify
+from hpc_pnps.cli import check, example, report, run, status, study, transport, verify
 
 app = typer.Typer(
     add_completion=False,
@@ -23,6 +23,7 @@ for command in (
     report.report,
     transport.transport,
     verify.verify,
+    study.study,
     example.example,
 ):
     app.command()(command)

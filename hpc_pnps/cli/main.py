@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 
 from hpc_pnps.batch import launch
 from hpc_pnps.batch.signals import StopRequest
-from hpc_pnps.errors import InputError, PnpsError, SetupError
+from hpc_pnps.errors import InputError, PnpsError, SetupError, Stopped
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
 
-_PARALLEL = ("run", "transport", "verify", "paper")
-_STOPPABLE = ("run", "transport")
+_PARALLEL = ("run", "transport", "verify", "study")
+_STOPPABLE = ("run", "transport", "study")
 
 stop = StopRequest()
 
@@ -40,6 +40,7 @@ def main() -> None:
         if first:
             print(f"error: {error}", file=sys.stderr, flush=True)
         status = BAD_INPUT if isinstance(error, InputError | SetupError) else FAILED
+        status = STOPPED if isinstance(error, Stopped) else status
     except BrokenPipeError:
         os._exit(DONE)
     except Exception:

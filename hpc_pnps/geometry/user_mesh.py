@@ -80,6 +80,9 @@ def _entities(dimension: int, names: list[str]) -> dict[int, int]:
         for entity in gmsh.model.getEntitiesForPhysicalGroup(dimension, group) if name else ():
             if index.setdefault(entity, names.index(name)) != names.index(name):
                 raise InputError(f"{name!r} overlaps {names[index[entity]]!r}. Keep them apart.")
+    for number, name in enumerate(names):
+        if not any(len(elements_of(dimension, e)) for e, its in index.items() if its == number):
+            raise InputError(f"the physical group {name!r} is empty. Fill it or remove it in Gmsh.")
     return index
 
 

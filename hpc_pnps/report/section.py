@@ -111,7 +111,7 @@ def field_plot(arrays: Mapping[str, np.ndarray], layout: Layout | None) -> Figur
     salts = [name for name in arrays if name.startswith("concentration")]
     names = ["potential_mV", *salts[:4], "velocity_z_m_per_s"]
     page, panels = style.figure(1 + (len(names) > 4), min(len(names), 4), 3.5, 4.4)
-    sides = (-1, 1) if x.min() >= 0 else (1,)
+    sides = (-1, 1) if x.min() > -1e-6 * x.max() else (1,)
     for axes, name in zip(panels, names, strict=False):
         values = arrays[name]
         keep = np.isfinite(values).all(axis=1)

@@ -127,8 +127,11 @@ def _transport(run: Path, table: Table) -> Iterator[Section]:
     summary, remarks = transport_files.read_summary(run, table)
     if summary:
         rows = {name: values.tolist() for name, values in summary.items()}
-        if len(summary["barrier_kT"]) == 1:
-            rows = {"quantity": list(rows), "value": [values[0] for values in rows.values()]}
+        if len(summary["barrier_kT"]) <= 8:
+            columns = enumerate(zip(*rows.values(), strict=True))
+            rows = {"quantity": list(rows)} | {
+                f"#{number}": list(cells) for number, cells in columns
+            }
         images = {
             p.stem: p.read_bytes() for p in sorted((run / transport_files.FOLDER).glob("*.png"))
         }

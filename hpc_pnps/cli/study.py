@@ -1,0 +1,43 @@
+"""`study`."""
+
+from __future__ import annotations
+
+import importlib
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hpc_pnps.cli import main
+
+
+class Name(StrEnum):
+    paper = "paper"
+    accuracy = "accuracy"
+    robustness = "robustness"
+    benchmark = "benchmark"
+    preconditioner = "preconditioner"
+
+
+def study(
+    name: Name,
+    full: Annotated[bool, typer.Option("--full", help="The size that the manual quotes.")] = False,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="DIR", help="Where to write. Default: NAME.run."),
+    ] = None,
+) -> int:
+    """Repeat a study from the manual. The same command resumes.
+
+    paper: the figures of Mitscha-Baude et al. accuracy: true errors beside their estimates.
+    robustness: convergence at extremes. benchmark: error against CPU time, beside the paper's
+    method. preconditioner: iteration counts and spectra.
+    """
+    world = main.world()
+    from hpc_pnps._collective import from_root
+    from hpc_pnps.studies.experiments import Laboratory
+
+    laboratory = Laboratory(world, output or Path(f"{name}.run"), main.stop, full)
+    passed = importlib.import_module(f"hpc_pnps.studies.{name}").study(laboratory)
+    return from_root(world, lambda: main.DONE if passed else main.FAILED)

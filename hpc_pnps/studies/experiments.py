@@ -1,0 +1,67 @@
+"""Run a study's experiments on the farm, so that they are shared out and resume."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from hpc_pnps._collective import on_root
+from hpc_pnps.batch.farm import Assignment, Farm
+from hpc_pnps.batch.progress import log
+from hpc_pnps.batch.signals import StopRequest
+from hpc_pnps.case.loading import make_study
+from hpc_pnps.case.schema import Case
+from hpc_pnps.errors import Stopped
+from hpc_pnps.simulation.task import Simulator
+from hpc_pnps.store.files import write_whole
+from hpc_pnps.store.records import Record, read_records
+
+Experiment = Callable[[MPI.Comm], Record]
+
+
+@dataclass(frozen=True)
+class Laboratory:
+    world: MPI.Comm
+    folder: Path
+    stop: StopRequest
+    full: bool  # or else the quick size
+
+    def run(self, experiments: Mapping[str, Experiment]) -> dict[str, Record] | None:
+        """The results by name, on rank 0. Give the dearest experiments first."""
+        names = {
+            sha256(f"{name} {self.full}".encode()).hexdigest()[:24]: name for name in experiments
+        }
+
+        def perform(task: Assignment) -> Record:
+            return {"status": "ok", **experiments[names[task.key]](task.comm)}
+
+        with Farm(self.world, self.folder, self.stop) as farm:
+            to_do = farm.prepare(list(names))
+            if self.world.rank == 0:
+                log(f"{self.folder}: {len(to_do)} of {len(names)} experiments to do")
+            if to_do:
+                farm.work(perform)
+        if farm.stopped_by:
+            raise Stopped(f"stopped by {farm.stopped_by}. Run the same command again to go on.")
+        records = on_root(self.world, lambda: read_records(self.folder)[0])
+        return None if records is None else {name: records[key] for key, name in names.items()}
+
+    def conclude(self, name: str, lines: list[str]) -> None:
+        """Print the findings, and keep them beside the plots."""
+        text = "\n".join(lines)
+        print(text, flush=True)
+        write_whole(self.folder / f"{name}.txt", (text + "\n").encode())
+
+
+def case_with(keys: Mapping[str, Any]) -> Case:
+    return make_study({}, keys, "study", Path()).variant({})
+
+
+def solving(keys: Mapping[str, Any]) -> Experiment:
+    """The experiment that solves one case, just as `run` does."""
+    return lambda comm: Simulator(comm).solve(case_with(keys)).record

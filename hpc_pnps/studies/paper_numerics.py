@@ -1,0 +1,132 @@
+"""The experiments behind the numerical figures of Mitscha-Baude et al., with their elements."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_pnps.case.schema import Solver
+from hpc_pnps.errors import SolveError
+from hpc_pnps.geometry.meshing import mesh_layout
+from hpc_pnps.geometry.sizes import Grading
+from hpc_pnps.physics.kernels import GROUPS, compiled_group
+from hpc_pnps.physics.observables import ion_currents
+from hpc_pnps.simulation.adaptive import refine_blindly
+from hpc_pnps.simulation.fields import physical_fields, sample
+from hpc_pnps.simulation.level import Level
+from hpc_pnps.simulation.problem import Problem
+from hpc_pnps.solvers.nonlinear import Progress
+from hpc_pnps.store.records import Record
+from hpc_pnps.studies.experiments import case_with
+from hpc_pnps.verification.dna_pore import REFERENCES
+from hpc_pnps.verification.tube import RADIUS_NM, Tube
+
+# The schemes as published: no safeguard of ours.
+PLAIN: dict[str, Any] = {
+    "solver.discretisation": "paper-stabilised",
+    "solver.stopping": "paper",
+    "solver.start": "bulk",
+    "solver.damping": False,
+    "solver.acceleration": False,
+    "solver.continuation": False,
+}
+VARIANTS: dict[str, dict[str, Any]] = {
+    "fixed point": PLAIN | {"solver.scheme": "fixed-point"},
+    "+ voltage schedule": PLAIN | {"solver.scheme": "fixed-point", "solver.voltage_step_mV": 25},
+    "hybrid": PLAIN | {"solver.max_iterations": 30},
+    "+ PB start": PLAIN | {"solver.max_iterations": 30, "solver.start": "poisson-boltzmann"},
+}
+
+
+def scheme_history(comm: MPI.Comm, scheme: str, size_nm: float) -> Record:
+    """The empty pore at -50 mV, on a uniform mesh."""
+    keys = {"solver.scheme": scheme, "drive.bias_mV": -50, "solver.tolerance": 1e-10}
+    level = _level(comm, PLAIN | keys, Grading(99, 99, 99, 99, 99, 99, largest_nm=size_nm))
+    for group in set(GROUPS) - {"dual", "goal"}:
+        compiled_group(level.problem.elements, group)
+    progress, times, start = Progress(), [], time.process_time()
+    level.solve(progress, lambda: times.append(time.process_time() - start))
+    return {"errors": progress.updates, "seconds": [*times, time.process_time() - start]}
+
+
+def convergence_point(comm: MPI.Comm, charge: float, bias_mV: float) -> Record:
+    """Each variant's iteration count, or 0 where it does not converge."""
+    keys = {
+        "pore.surface_charge_e_per_nm2": charge,
+        "drive.bias_mV": bias_mV,
+        "solver.tolerance": 1e-3,
+    }
+    counts = dict.fromkeys(VARIANTS, 0)
+    # The paper's 0.1 nm on the charged walls, and coarser away from them.
+    grading = Grading(layer=99, edge=0.1, wall=0.1, molecule=1, gap=1, growth=0.4)
+    for name, variant in VARIANTS.items():
+        progress = Progress()
+        with suppress(SolveError), np.errstate(all="ignore"):
+            _level(comm, variant | keys, grading).solve(progress)
+            counts[name] = progress.iterations
+    return {"iterations": counts}
+
+
+def refinement_steps(
+    comm: MPI.Comm, dimension: int, method: str, most_cells: int
+) -> Iterator[Record]:
+    """The paper's case and error measure, with Taylor-Hood flow, from a coarse mesh."""
+    keys = {
+        "solver.discretisation": "paper",
+        "solver.refinement": method,
+        "solver.dimension": dimension,
+    }
+    keys |= REFERENCES[0].keys() | {"molecule.mobility": False, "solver.tolerance": 1e-4}
+    level = _level(
+        comm, keys, Grading(layer=99, edge=99, wall=0.9, molecule=0.9, gap=99, growth=1.2)
+    )
+    exact = np.array(REFERENCES[0].axial_pN[:2])
+    while True:
+        error = np.abs(level.solve().forces_pN[:2, 2] / exact - 1).sum()
+        yield {"unknowns": level.equations.unknowns, "error": float(error)}
+        goal = int(1.7 * level.domain.total_cells)
+        finer, _ = refine_blindly(level.problem, level.domain, {}, goal, most_cells)
+        if finer is level.domain:
+            return
+        level = Level(level.problem, finer)
+
+
+def tube_study(comm: MPI.Comm, dimension: int, meshes: int, discretisation: Any) -> Record:
+    """Errors of the current by mesh and by iteration, and the profiles on the finest mesh."""
+    tube, unknowns, errors = Tube(), [], []
+    settings = Solver(
+        discretisation=discretisation, tolerance=1e-7, acceleration=False, start="bulk"
+    )
+    levels = []
+    for level, found in tube.solve_ever_finer(comm, dimension, meshes, settings):
+        levels.append(level)
+        unknowns.append(level.equations.unknowns)
+        errors.append(abs(found.current_pA / tube.current_pA - 1))
+    r = np.linspace(0.01, 0.97 * RADIUS_NM, 13)
+    points = np.column_stack([r, np.full(len(r), 1e-3 * (dimension - 2)), np.zeros(len(r))])
+    profiles = {
+        n: v.reshape(len(r), -1)[:, -1].tolist()
+        for n, v in sample(physical_fields(level.equations), points).items()
+    }
+
+    again, history = Level(level.problem, levels[1].domain), []
+    again.solve(monitor=lambda: history.append(ion_currents(again.equations)[0].sum()))
+    by_iteration = np.abs(np.array(history) / tube.current_pA - 1).tolist()
+    return {
+        "unknowns": unknowns,
+        "errors": errors,
+        "by_iteration": by_iteration,
+        "r": r.tolist(),
+        **profiles,
+    }
+
+
+def _level(comm: MPI.Comm, keys: dict[str, Any], grading: Grading) -> Level:
+    problem = Problem.of(case_with(keys))
+    solution = problem.conditions.solution
+    return Level(problem, mesh_layout(comm, problem.layout, solution, grading, problem.dimension))

@@ -1,0 +1,33 @@
+"""Does the default converge from a cold start, at any charge, bias and salt?"""
+
+from __future__ import annotations
+
+from itertools import product
+
+from hpc_pnps.report.terminal import aligned
+from hpc_pnps.studies.experiments import Laboratory, solving
+
+
+def study(laboratory: Laboratory) -> bool:
+    charges, biases, salts = [(-2.0,), (-2000.0,), (1.0, 3000.0)]
+    if laboratory.full:
+        charges, biases = (0.0, -0.5, -1.0, -2.0), (-100.0, -500.0, -1000.0, -2000.0)
+        salts = (1.0, 30.0, 300.0, 3000.0)
+    keys = ("pore.surface_charge_e_per_nm2", "drive.bias_mV", "electrolyte.concentration_mM")
+    plane = list(product(charges, biases, salts))
+    results = laboratory.run(
+        {str(point): solving(dict(zip(keys, point, strict=True))) for point in plane[::-1]}
+    )
+    if results is None:
+        return True
+    records = [results[str(point)] for point in plane]
+    table = {key: [point[i] for point in plane] for i, key in enumerate(keys)}
+    for name in ("status", "current_pA", "error_estimate", "nonlinear_iterations", "seconds"):
+        table[name] = [record.get(name, "") for record in records]
+    good = [record for record in records if record["status"] == "ok"]
+    remarks = [
+        f"{point}: {r['message']}" for point, r in zip(plane, records, strict=True) if r["message"]
+    ]
+    summary = f"{len(good)} of {len(records)} met the accuracy; {sum(bool(r['message']) for r in good)} needed the retry."
+    laboratory.conclude("robustness", [aligned(table), *remarks, summary])
+    return len(good) == len(records)
