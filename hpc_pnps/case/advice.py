@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-import shapely
 
 from hpc_pnps.case.electrolyte import PER_NM3_PER_MM
 from hpc_pnps.case.layout import Layout, Segment
@@ -72,15 +71,9 @@ def _access_shift(radius: float, depth: float) -> float:
 
 def _resistance(case: Case, layout: Layout) -> float:
     """Of the pore, times the bulk conductivity, in 1/nm. Counter-ions lower it."""
-    assert layout.channel is not None
-    inner, low, outer, high = layout.channel.bounds
-    heights = np.linspace(low, high, 202)[1:-1]
-    lines = shapely.linestrings([[(inner, z), (outer, z)] for z in heights])
-    radii = shapely.length(shapely.intersection(lines, layout.channel))
     walls = [s for s in layout.surfaces if s.charge_e_per_nm2 and isinstance(s.shape, Segment)]
     charge = max((abs(s.charge_e_per_nm2) for s in walls), default=0.0)
     solution = case.electrolyte._solution()
     ions = sum(ion.top_mM * abs(ion.valence) for ion in solution.ions) * PER_NM3_PER_MM
-    boost = np.hypot(1, 2 * charge / (radii * ions)) * layout.diffusivity_factor
-    inside = float(np.mean(1 / (math.pi * radii**2 * boost))) * (high - low)
-    return float(inside + 1 / (4 * radii[0]) + 1 / (4 * radii[-1]))
+    boost = np.hypot(1, 2 * charge / (layout.channel_radii_nm * ions))
+    return layout.resistance_per_nm(boost * layout.diffusivity_factor)

@@ -137,6 +137,20 @@ class Layout:
         shapes = [m.shape for m in self.materials if not m.water]
         return shapely.union_all([s for s in shapes if isinstance(s, shapely.Polygon)])
 
+    @cached_property
+    def channel_radii_nm(self) -> np.ndarray:
+        """At evenly spaced heights from mouth to mouth."""
+        _, low, outer, high = shapely.bounds(self.channel)
+        spokes = [[(0, z), (outer, z)] for z in np.linspace(low, high, 401)[1::2]]
+        return np.asarray(shapely.length(shapely.linestrings(spokes) & self.channel))
+
+    def resistance_per_nm(self, conductivity: np.ndarray | float = 1.0) -> float:
+        """Roughly: of channel and access, times the bulk conductivity. `conductivity` is the
+        relative one at each of `channel_radii_nm`."""
+        radii, (_, low, _, high) = self.channel_radii_nm, shapely.bounds(self.channel)
+        inside = np.mean(1 / (math.pi * radii**2 * conductivity)) * (high - low)
+        return float(inside + 1 / (4 * radii[0]) + 1 / (4 * radii[-1]))
+
     def lines(self, *boundaries: Boundary) -> shapely.MultiLineString:
         shapes = [s.shape for s in self.surfaces if s.boundary in boundaries]
         return shapely.MultiLineString([(s.start, s.end) for s in shapes if isinstance(s, Segment)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -25,6 +25,7 @@ class Grading:
     gap: float  # of √(gap × radius), the width of a lubrication zone
     growth: float  # of the distance from any of these
     largest_nm: float = math.inf
+    neck_nm: float = math.inf  # throughout the narrowest part of the channel
 
     @classmethod
     def for_accuracy(cls, accuracy: float, dimension: int) -> Grading:
@@ -40,6 +41,16 @@ class Grading:
             gap=0.6 * smooth,
             growth=0.8 * smooth,
         )
+
+    def under_bias(self, layout: Layout, bias_kT: float) -> Grading:
+        """Drift and flow press the co-ions into a front whose width falls with the field."""
+        if layout.channel is None or bias_kT == 0:
+            return self
+        radius = layout.walls.bounds[0]
+        field = abs(bias_kT) / (math.pi * radius**2 * layout.resistance_per_nm())
+        size = 2 * self.growth / field
+        # In steps, so that near biases share a mesh.
+        return self if size > radius else replace(self, neck_nm=1.5 ** round(math.log(size, 1.5)))
 
     def coarsened(self, factor: float) -> Grading:
         return Grading(*(factor * value for value in astuple(self)))
@@ -98,6 +109,10 @@ class SizeField:
         walls = (arc * (length / size + 2 / growth) / size).sum()
         return float(7 * (walls + 12 * across**2) / growth)
 
+    def _lines_channel(self, a: complex, b: complex) -> bool:
+        middle = shapely.Point((a + b).real / 2, (a + b).imag / 2)
+        return bool(shapely.dwithin(self._layout.channel, middle, 1e-5))
+
     def _remoteness(self, point: complex) -> float:
         """At least 1: how much less a place matters than the narrowest part of the channel."""
         layout = self._layout
@@ -130,6 +145,12 @@ class SizeField:
                 size = self._grading.wall * (min(a.real, b.real) or self._narrowest)
                 if charged:
                     size = min(size, layer * min(self._remoteness(a), self._remoteness(b)))
+                if is_wall and self._grading.neck_nm < math.inf and self._lines_channel(a, b):
+                    front = self._grading.neck_nm * (a.real / self._narrowest) ** 2
+                    size = min(size, front)
+                    for share in (0, 1 / 3, 2 / 3):
+                        inner = (complex(share * p.real, p.imag) for p in (a, b))
+                        features.append((*inner, front, False))
                 features.append((a, b, size, is_wall))
         return features
 

@@ -53,6 +53,7 @@ class Equations:
         self.species = {f"ion{i}": ion for i, ion in enumerate(conditions.solution.ions)}
         self.ions = tuple(self.species)
         self.pnp = (*self.ions, POTENTIAL)
+        self.background = 0.0  # b / c0 in `terms.ion_transport`; takes effect at `set_drive`
         self._symbols = symbols_for(elements)
         self._bound: dict[tuple[str, str | None], fem.Form] = {}
         with phase("set-up"):
@@ -92,17 +93,35 @@ class Equations:
             if self.elements.logarithmic:
                 value = share * self.chemical_drop(name) * bottom
             else:
-                excess = share * math.log(ion.bottom_mM / ion.top_mM) * bottom
+                excess = share * math.log(self.salt_ratio(name)) * bottom
                 value = self.top_concentration(name) * np.exp(excess - ion.valence * layer)
             self.contact_values[name].x.array[:] = value
-            lower = self.top_concentration(name) * (ion.bottom_mM / ion.top_mM) ** share
-            self._ion_values[name][self._symbols.bottom_concentration].value = lower
+            top, s, values = self.top_concentration(name), self._symbols, self._ion_values[name]
+            values[s.top_concentration].value = top
+            values[s.bottom_concentration].value = top * self.salt_ratio(name) ** share
+            values[s.background].value = top * self.background / (1 + self.background)
+
+    def add_background(self, share: float) -> None:
+        """Change the unknowns from no background to this one. The concentrations stay."""
+        for name, ion in self.species.items():
+            relative = (self.concentration(name) / self.top_concentration(name) + share) / (
+                1 + share
+            )
+            self.fields[name].x.array[:] = (
+                np.log(relative) + ion.valence * self.potential_in_water()
+            )
+        self.background = share
+
+    def salt_ratio(self, name: str) -> float:
+        """Of the bottom to the top."""
+        ion = self.species[name]
+        return (ion.bottom_mM / ion.top_mM + self.background) / (1 + self.background)
 
     def chemical_drop(self, name: str) -> float:
         """An ion's g on the bottom under the full drive, in kT. On the top it is 0."""
         ion, conditions = self.species[name], self.conditions
         bias = conditions.bias_mV / conditions.solution.thermal_voltage_mV
-        return math.log(ion.bottom_mM / ion.top_mM) + ion.valence * bias
+        return math.log(self.salt_ratio(name)) + ion.valence * bias
 
     def residual(self, row: str) -> dolfinx.la.Vector:
         """The equation of a field, tested with every basis function, fixed ones included."""
@@ -203,7 +222,7 @@ class Equations:
         return np.array(values.x.array)
 
     def concentration(self, name: str) -> np.ndarray:
-        """At the nodes of the ions, in 1/nm³."""
+        """At the nodes of the ions, in 1/nm³, with the background."""
         values = self.fields[name].x.array
         if not self.elements.logarithmic:
             return np.array(values)
@@ -250,8 +269,8 @@ class Equations:
         return [*((term, None) for term in once), *((term, ion) for term in each for ion in ions)]
 
     def top_concentration(self, name: str) -> float:
-        """c0 of an ion, in 1/nm³."""
-        return self.species[name].top_mM * PER_NM3_PER_MM
+        """c0 of an ion, in 1/nm³, with the background."""
+        return self.species[name].top_mM * PER_NM3_PER_MM * (1 + self.background)
 
     def _shared_values(self) -> dict[ufl.core.expr.Expr, Any]:
         s, meshes, layout = self._symbols, self.meshes, self.domain.layout
@@ -280,8 +299,9 @@ class Equations:
             s.ion: self.fields[name],
             s.valence: self.constant(ion.valence),
             s.diffusivity: self.constant(ion.diffusivity_nm2_per_ns),
-            s.top_concentration: self.constant(self.top_concentration(name)),
-            s.bottom_concentration: self.constant(self.top_concentration(name)),
+            s.top_concentration: self.constant(0.0),
+            s.bottom_concentration: self.constant(0.0),
+            s.background: self.constant(0.0),
         }
 
     def _surface_facets(self) -> dict[int, np.ndarray]:

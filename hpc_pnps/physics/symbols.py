@@ -110,6 +110,7 @@ class Symbols:
         self.valence, self.diffusivity = number(), number()
         self.top_concentration, self.bottom_concentration = number(), number()
         self.viscosity, self.water_permittivity = number(), number()
+        self.background = number()  # see `terms.ion_transport`
         self.direction = number(dimension)
 
         degree = 2 * elements.velocity_order + (dimension == 2)

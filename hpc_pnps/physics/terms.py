@@ -92,11 +92,16 @@ def ion_transport(s: Symbols) -> ufl.Form:
 
     The convection of c̄ is integrated by parts with div u = 0. A discrete flow is not exactly
     solenoidal, and would otherwise be a source of salt.
+
+    Where an ion is flushed out, a coarse mesh balances its fluxes only with c slightly negative,
+    and g runs away. Then c stands for the concentration plus a neutral background b, whose flux is
+    taken out here. The equations stay exact, but equilibrium is no longer, so b is 0 unless needed.
     """
     v, u, bulk = s.test("ion"), s.velocity, bulk_concentration(s)
-    flux = diffusivity(s) * driving_force(s) + (concentration(s) - bulk) * u
+    force = driving_force(s) + s.valence * s.background * grad(s.potential)
+    flux = diffusivity(s) * force + (concentration(s) - bulk) * u
     inside = s.in_water(-dot(flux, grad(v)) + v * dot(u, grad(bulk)))
-    return inside - s.on_surface(bulk * dot(u, s.normal) * v)
+    return inside - s.on_surface((bulk - s.background) * dot(u, s.normal) * v)
 
 
 def viscous_stress(s: Symbols) -> ufl.Form:

@@ -89,7 +89,7 @@ def solve_to_accuracy(level: Level, state: State, pause: Pause) -> Outcome:
                 f"solver.accuracy = {settings.accuracy:g}, and {limit}"
             )
             return Outcome(level, found, estimate, shortfall)
-        state.earlier_iterations, state.progress = state.iterations, Progress(started=True)
+        state.earlier_iterations, state.progress = state.iterations, state.progress.as_guess()
         state.refinements += 1
         level = Level(problem, domain, fields)
         pause(level, "refinement")

@@ -33,11 +33,15 @@ def physical_fields(equations: Equations) -> dict[str, fem.Function]:
     below = equations.below(equations.space("ion"))
     for name, ion in equations.species.items():
         scratch = equations.fields[name].copy()
-        scratch.x.array[:] = equations.concentration(name)
+        whole, top = equations.concentration(name), equations.top_concentration(name)
+        background = equations.background * ion.top_mM * PER_NM3_PER_MM
+        # Far below a background, a concentration is discretisation error of either sign.
+        floor = 1e-9 * background if background else -np.inf
+        scratch.x.array[:] = np.maximum(whole - background, floor)
         add(f"concentration_{ion.name}_mM", scratch, 1 / PER_NM3_PER_MM)
         if equations.elements.logarithmic:  # put back the pressure that was split off
-            bulk = PER_NM3_PER_MM * (ion.top_mM + (ion.bottom_mM - ion.top_mM) * below)
-            scratch.x.array[:] -= bulk * (1 + equations.fields[name].x.array)
+            bulk = top * (1 + (equations.salt_ratio(name) - 1) * below)
+            scratch.x.array[:] = whole - bulk * (1 + equations.fields[name].x.array)
             pressure += add("split", scratch, to_kPa)
             del fields["split"]
     return fields

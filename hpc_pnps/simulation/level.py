@@ -66,6 +66,7 @@ class Level:
             if not meshes.curved:
                 meshes, shroud, permeability = Meshes(self.domain, curved=True), None, None
             richer = Equations(meshes, self.problem.elements.richer(), self.problem.conditions)
+            richer.background = self.equations.background
             richer.load(self.equations.export())
             systems = Systems(workspace, richer, permeability)
             shroud = shroud or auxiliary.shroud(workspace, richer)

@@ -21,7 +21,7 @@ from hpc_pnps.simulation.adaptive import State, solve_to_accuracy
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.simulation.record import Record, record_of
-from hpc_pnps.solvers.nonlinear import Progress
+from hpc_pnps.solvers.nonlinear import BACKGROUND, Progress
 
 
 class Supervisor:
@@ -45,8 +45,10 @@ class Solved:
 @dataclass(frozen=True)
 class _Neighbour:
     case: Case
+    grading: Grading
     domain: Domain
     fields: Fields
+    progress: Progress
 
 
 class Simulator:
@@ -81,18 +83,24 @@ class Simulator:
         neighbour, self._neighbour = self._neighbour, None
         if not safer and (saved := supervisor.checkpoint()):
             level, state = snapshot.resume(problem, saved)
-        elif neighbour and _is_near(neighbour.case, case):
+        elif (
+            neighbour and _is_near(neighbour.case, case) and neighbour.grading == _grading(problem)
+        ):
             level = Level(problem, neighbour.domain, neighbour.fields)
-            state = State(Progress(started=True))
+            state = State(neighbour.progress.as_guess())
         else:
             level, state = Level(problem, first_mesh(self._comm, problem, cells, safer)), State()
+            if safer and problem.elements.logarithmic and not problem.conditions.is_equilibrium:
+                state.progress.background = BACKGROUND
         del neighbour, cells
         earlier = state.seconds
 
         def pause(level: Level, stage: str) -> None:
             state.seconds = earlier + time.perf_counter() - start
             if stage == "solve" and state.refinements == 0 and not safer:
-                self._neighbour = _Neighbour(case, level.domain, level.equations.export())
+                self._neighbour = _Neighbour(
+                    case, _grading(problem), level.domain, level.equations.export(), state.progress
+                )
             supervisor.pause(level, state, stage)
 
         outcome = solve_to_accuracy(level, state, pause)
@@ -124,16 +132,24 @@ def first_mesh(
     if cells is not None:
         domain = Domain.distribute(comm, cells, layout, half=False)
     else:
-        grading = Grading.for_accuracy(settings.accuracy, dimension)
-        if settings.refinement != "estimate":
-            grading = Grading.for_accuracy(1.0, dimension)  # coarse, as in the paper
+        grading = _grading(problem)
         if finer:
-            grading = replace(grading.coarsened(0.85), layer=0.6 * grading.layer)
+            grading = replace(
+                grading.coarsened(0.85), layer=0.6 * grading.layer, neck_nm=0.6 * grading.neck_nm
+            )
         solution = problem.conditions.solution
         domain = mesh_layout(comm, layout, solution, grading, dimension, settings.half_domain, cap)
     if domain.total_cells > cap:
         raise AccuracyError(too_many_cells(domain.total_cells, cap))
     return domain
+
+
+def _grading(problem: Problem) -> Grading:
+    settings, conditions = problem.settings, problem.conditions
+    # The paper's kinds of refinement start from a coarse mesh.
+    accuracy = settings.accuracy if settings.refinement == "estimate" else 1.0
+    bias = conditions.bias_mV / conditions.solution.thermal_voltage_mV
+    return Grading.for_accuracy(accuracy, problem.dimension).under_bias(problem.layout, bias)
 
 
 def _safer(settings: Solver) -> Solver:

@@ -14,6 +14,7 @@ from hpc_pnps.solvers import convergence
 from hpc_pnps.solvers.steps import Steps
 from hpc_pnps.solvers.systems import Systems
 
+BACKGROUND = 0.1  # of the bulk concentration; see `terms.ion_transport`
 _SMALLEST_DRIVE_STEP = 1e-3
 
 
@@ -24,8 +25,13 @@ class Progress:
     started: bool = False  # the fields hold a guess
     iterations: int = 0
     continuing: bool = False  # the scheme has failed, and continuation has taken over
+    background: float = 0.0
     drive: float = 1.0  # the share of the bias that is applied
     updates: list[float] = field(default_factory=list)  # one an iteration
+
+    def as_guess(self) -> Progress:
+        """For a solve that starts from this one's fields."""
+        return Progress(started=True, background=self.background)
 
 
 class Iteration:
@@ -44,40 +50,48 @@ class Iteration:
         self._tolerance = settings.tolerance or settings.accuracy / 100
 
     def solve(self) -> None:
-        settings, progress = self._settings, self._progress
+        """With `continuation`, a failure leads to a background, and a second one to Newton."""
+        equations, settings, progress = self._equations, self._settings, self._progress
+        equations.background = progress.background
         if settings.equations != "pnps":
             self._equilibrium()
             return
-        if not progress.started and settings.start == "poisson-boltzmann":
-            self._equilibrium()
-        if not progress.started and settings.voltage_step_mV:
-            progress.drive = 0.0
-        cold, progress.started = not progress.started, True
-        try:
-            if not progress.continuing:
+        while not progress.continuing:
+            cold = not progress.started
+            if cold:
+                self._equilibrium(solved=settings.start == "poisson-boltzmann")
+                progress.started, progress.drive = True, 0.0 if settings.voltage_step_mV else 1.0
+            try:
                 self._iterate(settings.scheme, self._tolerance, settings.max_iterations, cold)
                 return
-        except SolveError:
-            if not settings.continuation:
-                raise
-            progress.continuing, progress.drive = True, 0.0
+            except SolveError:
+                if not settings.continuation:
+                    raise
+            if progress.background or not equations.elements.logarithmic:
+                progress.continuing, progress.drive = True, 0.0
+            else:
+                progress.started, progress.background = False, BACKGROUND
         self._continuation()
 
-    def _equilibrium(self) -> None:
+    def _equilibrium(self, solved: bool = True) -> None:
+        """Start afresh: from Poisson-Boltzmann, or else from the bulk."""
         equations = self._equations
+        equations.background = 0.0
         equations.reset()
         equations.set_drive(0.0)
         # A start need not be exact; an answer must.
         tolerance = 1e-6 if equations.conditions.is_equilibrium else 0.1
-        if equations.elements.logarithmic:
+        if solved and equations.elements.logarithmic:
             self._steps.poisson_boltzmann(tolerance)
-            self._steps.forget_jacobian()
-            return
-        elements = equations.elements.at_equilibrium()
-        boltzmann = Equations(equations.meshes, elements, equations.conditions)
-        with self._systems.workspace.nested() as workspace:
-            Steps(Systems(workspace, boltzmann), self._settings).poisson_boltzmann(tolerance)
-        equations.load(boltzmann.export())
+        elif solved:
+            elements = equations.elements.at_equilibrium()
+            boltzmann = Equations(equations.meshes, elements, equations.conditions)
+            with self._systems.workspace.nested() as workspace:
+                Steps(Systems(workspace, boltzmann), self._settings).poisson_boltzmann(tolerance)
+            equations.load(boltzmann.export())
+        if self._progress.background:
+            equations.add_background(self._progress.background)
+        self._steps.forget_jacobian()
 
     def _iterate(self, scheme: str, tolerance: float, limit: int, cold: bool = False) -> None:
         equations, settings, progress = self._equations, self._settings, self._progress

@@ -17,6 +17,7 @@ from hpc_pnps.solvers.systems import Systems
 # weakly on the ions, so it may lag further behind.
 PNP_RTOL, STOKES_RTOL = 3e-3, 5e-2
 LARGEST_LOG_STEP = 2.0  # a damped step changes no concentration by more than e² times
+RUNAWAY_LOG_STEP = 500.0
 STALE_JACOBIAN = 0.3  # kT/q that the fields may move before a Jacobian is renewed
 
 
@@ -95,10 +96,28 @@ class Steps:
             self._drift = 0.0
         update = system.step(rtol)
         swing = self._concentration_swing(update)
-        self.damped = self.settings.damping and swing > LARGEST_LOG_STEP
-        self._add(update, LARGEST_LOG_STEP / swing if self.damped else 1.0)
+        held = bool(equations.background) and self._hold_above_background(update)
+        if held:
+            swing = self._concentration_swing(update)
+        too_long = self.settings.damping and swing > LARGEST_LOG_STEP
+        if too_long and swing > RUNAWAY_LOG_STEP and self.settings.continuation:
+            raise SolveError("a concentration ran away")
+        self.damped = held or too_long
+        self._add(update, LARGEST_LOG_STEP / swing if too_long else 1.0)
         moved = equations.potential_in_water(update[POTENTIAL])
         self._drift += max(swing, largest(equations.comm, moved))
+
+    def _hold_above_background(self, update: Update) -> bool:
+        """A solution lies above the background. Cut short the nodes that a step would take far
+        below it, so that they do not hold up the rest. True if there are any."""
+        equations, cuts = self.equations, []
+        potential = equations.potential_in_water(update[POTENTIAL])
+        for name, ion in equations.species.items():
+            floor = 0.2 * equations.background * equations.top_concentration(name)
+            lowest = np.log(floor / equations.concentration(name))
+            cuts.append(np.maximum(lowest - (update[name] - ion.valence * potential), 0))
+            update[name] += cuts[-1]
+        return largest(equations.comm, np.concatenate(cuts)) > 0
 
     def _concentration_swing(self, update: Update) -> float:
         """The largest relative change of any concentration, to first order."""
