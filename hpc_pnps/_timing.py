@@ -3,11 +3,24 @@
 from __future__ import annotations
 
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-seconds: Counter[str] = Counter()
+PHASES = (
+    "start-up",
+    "meshing",
+    "partitioning",
+    "set-up",
+    "assembly",
+    "PNP",
+    "Stokes",
+    "outputs",
+    "estimate",
+    "I/O",
+)
+
+seconds: defaultdict[str, float] = defaultdict(float)
 _open: list[str] = []
 
 
@@ -22,6 +35,6 @@ def phase(name: str) -> Iterator[None]:
     finally:
         _open.pop()
         spent = time.perf_counter() - start
-        seconds[name] += spent  # type: ignore[assignment]
+        seconds[name] += spent
         if _open:
-            seconds[_open[-1]] -= spent  # type: ignore[assignment]
+            seconds[_open[-1]] -= spent

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import hpc_pnps
-from hpc_pnps.cli import check, example, report, run, status, study, transport, verify
+from hpc_pnps.cli import check, example, report, run, scaling, status, study, transport, verify
 
 app = typer.Typer(
     add_completion=False,
@@ -23,10 +23,12 @@ for command in (
     report.report,
     transport.transport,
     verify.verify,
+    scaling.scaling,
     study.study,
     example.example,
 ):
     app.command()(command)
+app.command(hidden=True)(scaling.probe)
 
 
 def _print_version(asked: bool) -> None:

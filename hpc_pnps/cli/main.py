@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
 
-_PARALLEL = ("run", "transport", "verify", "study")
+_PARALLEL = ("run", "transport", "verify", "study", "probe")
 _STOPPABLE = ("run", "transport", "study")
 
 stop = StopRequest()

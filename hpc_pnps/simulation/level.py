@@ -31,7 +31,7 @@ class Level:
         self.equations = Equations(meshes, problem.elements, problem.conditions)
         if guess:
             self.equations.load(guess)
-        self.stokes_iterations = 0
+        self.stokes_iterations = self.pnp_iterations = 0
         self.mobility: Mobility | None = None
         self._brisk = False
         self._shroud: fem.Function | None = None
@@ -49,7 +49,8 @@ class Level:
             Iteration(systems, self.problem.settings, progress, monitor).solve()
             # In 2D more iterations cost next to nothing.
             self._brisk = progress.iterations <= 7 and self.domain.dimension == 3
-            self.stokes_iterations = systems.stokes_iterations
+            self.stokes_iterations = systems.most_iterations("stokes")
+            self.pnp_iterations = systems.most_iterations("pnp")
             if self.problem.mobility:
                 self.mobility = mobility(systems)
             self._permeability = systems.permeability

@@ -23,6 +23,7 @@ class Progress:
     """What, besides the fields, lets a solve go on in another process."""
 
     started: bool = False  # the fields hold a guess
+    converged: bool = False
     iterations: int = 0
     continuing: bool = False  # the scheme has failed, and continuation has taken over
     background: float = 0.0
@@ -50,12 +51,19 @@ class Iteration:
         self._tolerance = settings.tolerance or settings.accuracy / 100
 
     def solve(self) -> None:
-        """With `continuation`, a failure leads to a background, and a second one to Newton."""
         equations, settings, progress = self._equations, self._settings, self._progress
         equations.background = progress.background
-        if settings.equations != "pnps":
+        if progress.converged:
+            equations.set_drive(1.0)
+        elif settings.equations != "pnps":
             self._equilibrium()
-            return
+        else:
+            self._by_any_means()
+        progress.converged = True
+
+    def _by_any_means(self) -> None:
+        """With `continuation`, a failure leads to a background, and a second one to Newton."""
+        equations, settings, progress = self._equations, self._settings, self._progress
         while not progress.continuing:
             cold = not progress.started
             if cold:

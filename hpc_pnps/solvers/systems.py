@@ -87,9 +87,9 @@ class Systems:
             self.permeability = auxiliary.permeability(self.workspace, self.equations)
         return SchurInverse(self.workspace, self.equations, self.permeability)
 
-    @property
-    def stokes_iterations(self) -> int:
-        return self.stokes.solver.most_iterations if "stokes" in vars(self) else 0
+    def most_iterations(self, system: str) -> int:
+        """Of any one Krylov solve of `pnp` or `stokes`."""
+        return int(vars(self)[system].solver.most_iterations) if system in vars(self) else 0
 
     def _system(
         self,

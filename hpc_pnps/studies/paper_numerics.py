@@ -43,6 +43,14 @@ VARIANTS: dict[str, dict[str, Any]] = {
 }
 
 
+COARSE = Grading(layer=99, edge=99, wall=0.9, molecule=0.9, gap=99, growth=1.2)
+
+
+def paper_error(electric_and_drag_pN: np.ndarray) -> float:
+    """The sum of the two relative errors, on the paper's case."""
+    return float(np.abs(electric_and_drag_pN / REFERENCES[0].axial_pN[:2] - 1).sum())
+
+
 def scheme_history(comm: MPI.Comm, scheme: str, size_nm: float) -> Record:
     """The empty pore at -50 mV, on a uniform mesh."""
     keys = {"solver.scheme": scheme, "drive.bias_mV": -50, "solver.tolerance": 1e-10}
@@ -82,13 +90,10 @@ def refinement_steps(
         "solver.dimension": dimension,
     }
     keys |= REFERENCES[0].keys() | {"molecule.mobility": False, "solver.tolerance": 1e-4}
-    level = _level(
-        comm, keys, Grading(layer=99, edge=99, wall=0.9, molecule=0.9, gap=99, growth=1.2)
-    )
-    exact = np.array(REFERENCES[0].axial_pN[:2])
+    level = _level(comm, keys, COARSE)
     while True:
-        error = np.abs(level.solve().forces_pN[:2, 2] / exact - 1).sum()
-        yield {"unknowns": level.equations.unknowns, "error": float(error)}
+        error = paper_error(level.solve().forces_pN[:2, 2])
+        yield {"unknowns": level.equations.unknowns, "error": error}
         goal = int(1.7 * level.domain.total_cells)
         finer, _ = refine_blindly(level.problem, level.domain, {}, goal, most_cells)
         if finer is level.domain:

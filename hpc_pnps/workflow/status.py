@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import json
+from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
 
 from hpc_pnps.batch.board import running_tasks
 from hpc_pnps.case.tasks import row_name
+from hpc_pnps.store.files import DamagedError, open_hdf5
 from hpc_pnps.store.plan import plan_of_run
 from hpc_pnps.store.records import read_records
 
@@ -33,8 +36,8 @@ def describe_progress(run: Path) -> str:
         "failed": len(failed),
         "left": len(to_do) - running,
     }
-    if checkpointed := {path.name for path in run.glob("checkpoints/*")}.intersection(to_do):
-        lines["checkpoints"] = len(checkpointed)
+    if checkpoints := _checkpoints(run, set(to_do)):
+        lines["checkpoints"] = checkpoints
     if to_do and done:
         pace = sum(records[key].get("seconds", 0) for key in done) / cost_of(
             [tasks[k] for k in done]
@@ -50,3 +53,16 @@ def describe_progress(run: Path) -> str:
     text += [f"{row_name(tasks[key])} failed: {records[key]['message']}" for key in failed[:10]]
     text += [f"{path} is damaged; the next run computes its tasks again." for path in damaged]
     return "\n".join(text)
+
+
+def _checkpoints(run: Path, to_do: set[str]) -> str:
+    """Job scripts watch this line, so it changes only when a task has really come further."""
+    iterations = {}
+    for path in sorted(run.glob("checkpoints/*/[0-9]*/state.h5")):
+        with suppress(OSError, DamagedError), open_hdf5(path) as file:
+            state = json.loads(file["about"][()])["state"]
+            iterations[path.parts[-3]] = (
+                state["earlier_iterations"] + state["progress"]["iterations"]
+            )
+    counts = [count for key, count in iterations.items() if key in to_do]
+    return f"{len(counts)}, at {sum(counts)} iterations in all" if counts else ""

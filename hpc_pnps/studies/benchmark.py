@@ -1,0 +1,124 @@
+"""Error against CPU time on the paper's case: our default beside the paper's method.
+
+Both get the same curved-surface snapping, nonlinear scheme and tolerance, compiled forms, and one
+process. The baseline is charged only for its surrogate refinement and one solve, as if it knew
+where to stop; ours also for its error estimate.
+"""
+
+from __future__ import annotations
+
+import time
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_pnps.adaptivity.surrogate import surrogate_elements
+from hpc_pnps.geometry.meshing import mesh_layout
+from hpc_pnps.physics.kernels import ALWAYS_NEEDED, compiled_group
+from hpc_pnps.report import style
+from hpc_pnps.report.terminal import aligned
+from hpc_pnps.simulation.adaptive import refine_blindly
+from hpc_pnps.simulation.level import Level
+from hpc_pnps.simulation.problem import Problem
+from hpc_pnps.simulation.task import Simulator
+from hpc_pnps.store.records import Record
+from hpc_pnps.studies.experiments import Experiment, Laboratory, case_with
+from hpc_pnps.studies.paper_numerics import COARSE, paper_error
+from hpc_pnps.verification.dna_pore import REFERENCES
+
+TARGET = {2: 0.002, 3: 0.01}  # in the paper's measure
+_CASE = REFERENCES[0].keys() | {"molecule.mobility": False}
+_BASELINE = {
+    "solver.discretisation": "paper",
+    "solver.refinement": "goal",
+    "solver.linear_solver": "direct",
+    "solver.half_domain": False,
+}
+
+
+def study(laboratory: Laboratory) -> bool:
+    experiments: dict[str, Experiment] = {}
+    for dimension in (3, 2):
+        cells = {2: (4_000, 60_000), 3: (15_000, 130_000)}[dimension][laboratory.full]
+        experiments[f"paper {dimension}"] = partial(_baseline, dimension, cells)
+        experiments[f"ours {dimension}"] = partial(_ours, dimension)
+    results = laboratory.run(experiments)
+    if results is None:
+        return True
+    page, panels = style.figure(1, 2, 4.8)
+    lines = []
+    for dimension, axes in zip((2, 3), panels, strict=True):
+        seconds = {}
+        for method, name in (("ours", "default"), ("paper", "the paper's method")):
+            steps = results[f"{method} {dimension}"]["steps"]
+            table = {column: [step[column] for step in steps] for column in steps[0]}
+            lines += [f"{dimension}D, {name}", aligned(table), ""]
+            axes.loglog(table["seconds"], table["error"], "o-", label=name)
+            seconds[method], how = _seconds_to_reach(steps, TARGET[dimension], method == "ours")
+            lines += [f"It reaches {TARGET[dimension]:.1%} in {seconds[method]:.3g} s ({how}).", ""]
+        lines += [
+            f"{dimension}D: the default takes {seconds['paper'] / seconds['ours']:.1f} times less.",
+            "",
+        ]
+        axes.axhline(TARGET[dimension], color="0.6", linewidth=0.7)
+        axes.set(xlabel="CPU time (s)", ylabel="error of the force", title=f"{dimension}D")
+        axes.legend(fontsize=8)
+    style.save(page, laboratory.folder / "benchmark.png")
+    laboratory.conclude("benchmark", lines)
+    return True
+
+
+def _ours(dimension: int, comm: MPI.Comm) -> Record:
+    steps = []
+    for accuracy in (0.03, 0.01, 0.003) if dimension == 3 else (0.01, 0.002, 0.0005):
+        case = case_with(_CASE | {"solver.accuracy": accuracy, "solver.dimension": dimension})
+        if not steps:
+            Simulator(comm).solve(case)  # loads the forms
+        start = time.process_time()
+        record = Simulator(comm).solve(case).record
+        error = paper_error(np.array([record["F_electric_z_pN"], record["F_drag_z_pN"]]))
+        step = {"asked": accuracy, "unknowns": record["unknowns"], "error": error}
+        steps.append(step | {"seconds": time.process_time() - start})
+    return {"steps": steps}
+
+
+def _baseline(dimension: int, most_cells: int, comm: MPI.Comm) -> Record:
+    problem = Problem.of(case_with(_CASE | _BASELINE | {"solver.dimension": dimension}))
+    for group in (*ALWAYS_NEEDED, "goal"):
+        for elements in (
+            problem.elements,
+            problem.elements.at_equilibrium(),
+            surrogate_elements(dimension),
+        ):
+            compiled_group(elements, group)
+    steps, start = [], time.process_time()
+    domain = mesh_layout(
+        comm, problem.layout, problem.conditions.solution, COARSE, dimension, half=False
+    )
+    meshing = time.process_time() - start
+    while True:
+        start, level = time.process_time(), Level(problem, domain)
+        error = paper_error(level.solve().forces_pN[:2, 2])
+        seconds = meshing + time.process_time() - start
+        steps.append({"unknowns": level.equations.unknowns, "error": error, "seconds": seconds})
+        start = time.process_time()
+        finer, _ = refine_blindly(problem, domain, {}, int(1.7 * domain.total_cells), most_cells)
+        if finer is domain:
+            return {"steps": steps}
+        domain, meshing = finer, meshing + time.process_time() - start
+
+
+def _seconds_to_reach(steps: list[Record], target: float, ours: bool) -> tuple[float, str]:
+    """Ours counts the run that was asked for the target. The baseline is read off its curve."""
+    if ours:
+        return next(s["seconds"] for s in steps if s["asked"] <= target >= s["error"]), "measured"
+    errors, seconds = (np.log([step[name] for step in steps]) for name in ("error", "seconds"))
+    missed = np.flatnonzero(errors > np.log(target))
+    if len(missed) and missed[-1] < len(steps) - 1:
+        pair = [missed[-1] + 1, missed[-1]]
+        return float(np.exp(np.interp(np.log(target), errors[pair], seconds[pair]))), "interpolated"
+    slope, offset = np.polyfit(seconds[-4:], errors[-4:], 1)
+    return float(
+        np.exp((np.log(target) - offset) / slope)
+    ), "extrapolated from its last four meshes"

@@ -1,0 +1,133 @@
+"""Why the Stokes preconditioner has a Darcy term: spectra and iteration counts by pore length."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from hpc_pnps._collective import on_root
+from hpc_pnps.physics.equations import PRESSURE, VELOCITY
+from hpc_pnps.report import style
+from hpc_pnps.report.terminal import aligned
+from hpc_pnps.simulation.level import Level
+from hpc_pnps.simulation.problem import Problem
+from hpc_pnps.simulation.task import first_mesh
+from hpc_pnps.solvers import presets
+from hpc_pnps.solvers.krylov import LinearSolver
+from hpc_pnps.solvers.steps import Steps
+from hpc_pnps.solvers.systems import Systems
+from hpc_pnps.store.records import Record
+from hpc_pnps.studies.experiments import Laboratory, case_with
+from hpc_pnps.studies.probe import level_of_size
+
+TIGHT = {"pnp_ksp_rtol": 1e-8, "stokes_ksp_rtol": 1e-8}
+
+
+def study(laboratory: Laboratory) -> bool:
+    """The spectra are farmed. The counts use all the ranks together."""
+    lengths = (5, 10, 25, 50, 100) if laboratory.full else (5, 25)
+    spectra = laboratory.run(
+        {f"spectrum {n}": partial(spectrum, length_nm=n) for n in lengths[::-1]}
+    )
+    world, sizes = (
+        laboratory.world,
+        [(5, 5e4), (100, 5e4), (9, 3e5)] if laboratory.full else [(9, 5e4)],
+    )
+    counts = [iteration_counts(world, length, unknowns) for length, unknowns in sizes]
+
+    def conclude() -> None:
+        assert spectra is not None
+        rows = [spectra[f"spectrum {length}"] for length in lengths]
+        table: dict[str, Any] = {"length / radius": lengths}
+        table |= {name: [row[name] for row in rows] for name in rows[0] if "," in name}
+        page, (axes,) = style.figure(1, 1, 5.2, 3.8)
+        for name, colour in (("mass alone", style.RED), ("with Darcy", style.BLUE)):
+            axes.loglog(lengths, table[f"{name}, least"], "o-", color=colour, label=name)
+            axes.loglog(lengths, table[f"{name}, greatest"], "o--", color=colour)
+        axes.set(xlabel="pore length / radius", ylabel="least and greatest eigenvalue")
+        axes.legend()
+        style.save(page, laboratory.folder / "preconditioner.png")
+        listed = {name: [count[name] for count in counts] for name in counts[0]}
+        laboratory.conclude("preconditioner", [aligned(table), "", aligned(listed)])
+
+    on_root(world, conclude)
+    return True
+
+
+def iteration_counts(comm: MPI.Comm, length_nm: float, unknowns: float) -> Record:
+    """The most that one solve to 1e-8 takes, in the first two hybrid iterations, in 3D."""
+    problem = _long_pore(length_nm, {"solver.dimension": 3, "solver.petsc": TIGHT})
+    level = level_of_size(comm, problem, unknowns)
+    with level.workspace() as workspace:
+        systems = Systems(workspace, level.equations)
+        steps = Steps(systems, problem.settings)
+        steps.poisson_boltzmann(0.1)
+        level.equations.set_drive(1.0)
+        for _ in range(2):
+            steps.hybrid(with_flow=True)
+        counts = {
+            "PNP": systems.most_iterations("pnp"),
+            "Stokes": systems.most_iterations("stokes"),
+        }
+    return {
+        "length / radius": length_nm,
+        "unknowns": level.equations.unknowns,
+        "ranks": comm.size,
+        **counts,
+    }
+
+
+def spectrum(comm: MPI.Comm, length_nm: float) -> Record:
+    """Of P⁻¹ B A⁻¹ Bᵀ in 2D, with A solved exactly, and P⁻¹ just as the solver applies it."""
+    problem = _long_pore(length_nm, {})
+    level, record = Level(problem, first_mesh(comm, problem)), {}
+    with level.workspace() as workspace:
+        systems = Systems(workspace, level.equations)
+        systems.stokes.linearise()
+        blocks, schur = systems.stokes.blocks, systems.schur
+        viscous = LinearSolver(workspace, "viscous_", presets.DIRECT)
+        viscous.set_matrix(blocks[VELOCITY, VELOCITY])
+        gradient, divergence = blocks[VELOCITY, PRESSURE], blocks[PRESSURE, VELOCITY]
+        assert gradient is not None and divergence is not None
+        force, flow, leak = (
+            workspace.own(m.createVecLeft()) for m in (gradient, gradient, divergence)
+        )
+
+        class Preconditioned:
+            darcy = False
+
+            def mult(self, _matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+                gradient.mult(x, force)
+                viscous.solve(force, flow, 1e-12)
+                divergence.mult(flow, leak)
+                if self.darcy:
+                    schur.apply(None, leak, y)
+                    y.scale(-1)
+                else:
+                    schur.mass.solve(leak, y)
+
+        context = Preconditioned()
+        operator = workspace.own(PETSc.Mat().createPython((leak.getSizes(),) * 2, context, comm))
+        for name, context.darcy in (("mass alone", False), ("with Darcy", True)):
+            for end, which in (("least", "SMALLEST_REAL"), ("greatest", "LARGEST_REAL")):
+                solver = workspace.own(SLEPc.EPS().create(comm))
+                solver.setOperators(operator)
+                solver.setWhichEigenpairs(getattr(SLEPc.EPS.Which, which))
+                solver.setDimensions(1, 60)
+                solver.setTolerances(1e-2, 300)
+                solver.solve()
+                value = solver.getEigenvalue(0).real if solver.getConverged() else np.nan
+                record[f"{name}, {end}"] = float(f"{value:.3g}")
+    return record
+
+
+def _long_pore(length_nm: float, keys: dict[str, Any]) -> Problem:
+    pore = {"pore.length_nm": length_nm, "reservoir.height_nm": length_nm + 11}
+    return Problem.of(
+        case_with(pore | {"molecule.position_nm": [0, 0, 0], "molecule.mobility": False} | keys)
+    )

@@ -1,0 +1,80 @@
+"""One measurement in a process of its own, for `scaling`. Prints a line of JSON."""
+
+from __future__ import annotations
+
+import json
+import resource
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from hpc_pnps import _timing
+from hpc_pnps.case.schema import Case
+from hpc_pnps.geometry.meshing import mesh_layout
+from hpc_pnps.geometry.sizes import Grading, SizeField
+from hpc_pnps.simulation.adaptive import State
+from hpc_pnps.simulation.level import Level
+from hpc_pnps.simulation.preparation import compile_ahead
+from hpc_pnps.simulation.problem import Problem
+from hpc_pnps.simulation.snapshot import take
+from hpc_pnps.store import checkpoints
+
+_UNKNOWNS_PER_CELL = {2: 8.6, 3: 6.9}
+
+
+def level_of_size(comm: MPI.Comm, problem: Problem, unknowns: float) -> Level:
+    """The default mesh, with all its sizes scaled to give about this many unknowns."""
+    layout, solution, dimension = problem.layout, problem.conditions.solution, problem.dimension
+    grading = Grading.for_accuracy(0.01, dimension)
+    while (
+        SizeField(layout, solution, grading, dimension).expected_cells(dimension)
+        * _UNKNOWNS_PER_CELL[dimension]
+        < unknowns
+    ):
+        grading = grading.coarsened(0.99)
+    return Level(problem, mesh_layout(comm, layout, solution, grading, dimension))
+
+
+def measure(
+    comm: MPI.Comm, case: Case, unknowns: float, folder: Path, started: float
+) -> dict[str, Any]:
+    """One solve on all ranks, its estimate if the case wants one, and one checkpoint."""
+    problem = Problem.of(case)
+    compile_ahead(comm, case.solver, [problem.dimension])
+    comm.Barrier()
+    start = time.time()
+    _timing.seconds.clear()
+    level, state = level_of_size(comm, problem, unknowns), State()
+    found = level.solve(state.progress)
+    if case.solver.estimate_error:
+        with level.estimator(found):
+            pass
+    if checkpoints.is_available():
+        with _timing.phase("I/O"):
+            checkpoints.Checkpoints(comm, folder, "probe").save(take(level, state), "hdf5")
+    seconds = time.time() - start
+    phases = comm.allgather({"start-up": start - started, **_timing.seconds})
+    memory = comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000)
+    return {
+        "ranks": comm.size,
+        "unknowns": level.equations.unknowns,
+        "seconds": seconds,
+        **{f"{name}_s": sum(p.get(name, 0) for p in phases) / comm.size for name in _timing.PHASES},
+        "nonlinear_iterations": state.iterations,
+        "pnp_iterations": level.pnp_iterations,
+        "stokes_iterations": level.stokes_iterations,
+        "peak_MB_a_rank": max(memory),
+        "kB_an_unknown": 1000 * sum(memory) / level.equations.unknowns,
+        "current_pA": found.current_pA,
+    }
+
+
+def main(comm: MPI.Comm, request: str) -> None:
+    asked = json.loads(request)
+    case = Case.model_validate(asked["case"])
+    result = measure(comm, case, asked["unknowns"], Path(asked["folder"]), asked["started"])
+    if comm.rank == 0:
+        print(json.dumps(result), file=sys.stdout)

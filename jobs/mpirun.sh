@@ -1,0 +1,20 @@
+#!/bin/bash
+# Without a scheduler: run a case, and start it again after a crash.
+#
+#     jobs/mpirun.sh CASE [RUN OPTIONS]
+#
+# ---- Site settings ----------------------------------------------------------------------------
+PNPS=${PNPS:-hpc-pnps}      # in a clone: CLONE/.venv/bin/hpc-pnps
+MPIRUN=${MPIRUN:-mpirun}    # the one that belongs to your mpi4py
+RANKS=${RANKS:-2}
+MOST_RESTARTS=${MOST_RESTARTS:-10}
+# -----------------------------------------------------------------------------------------------
+set -u
+for ((restart = 0; restart <= MOST_RESTARTS; restart++)); do
+    "$MPIRUN" -n "$RANKS" "$PNPS" run "$@" </dev/null
+    status=$?
+    # Done, failed tasks, bad input, asked to stop, or not installed: none is a crash.
+    case $status in 0 | 1 | 2 | 75 | 126 | 127 | 130 | 255) exit "$status" ;; esac
+    echo "Crashed with status $status; starting again." >&2
+done
+exit "$status"

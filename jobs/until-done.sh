@@ -1,0 +1,41 @@
+#!/bin/bash
+# until-done.sh CASE [RUN OPTIONS]: inside a SLURM job, run once, and requeue if there is more to do.
+# The .sbatch scripts beside it hold the site settings.
+set -u
+PNPS=${PNPS:-hpc-pnps}
+case_file=${1:?usage: sbatch SCRIPT CASE [RUN OPTIONS]}
+shift
+directory=$(basename "${case_file%.*}").run
+previous=
+for word; do
+    case $previous in -o | --output) directory=$word ;; esac
+    case $word in --output=*) directory=${word#*=} ;; esac
+    previous=$word
+done
+
+# A finished task or a new checkpoint is progress.
+progress() { "$PNPS" status "$directory" 2>/dev/null | grep -E '^(done|failed|checkpoints):'; }
+
+trap : TERM USR1 # the ranks handle these; the shell must outlive them
+before=$(progress)
+srun --mpi="$MPI_TYPE" "$PNPS" run "$case_file" -o "$directory" "$@"
+status=$?
+
+# 0, 1 and 2 are final. 75 is a clean stop, and anything else a crash or a lost node.
+counter=$directory/.idle-runs-${SLURM_ARRAY_TASK_ID:-0}
+if ((status <= 2)); then
+    rm -f "$counter"
+    exit "$status"
+fi
+idle=0
+if [[ $(progress) == "$before" ]]; then
+    idle=$(($(cat "$counter" 2>/dev/null || echo 0) + 1))
+fi
+if ((idle >= MOST_IDLE_RUNS)) || ! echo "$idle" >"$counter"; then
+    echo "No progress in $idle runs. Giving up: read the log above, or raise --time." >&2
+    rm -f "$counter"
+    exit 1
+fi
+echo "Stopped with status $status; requeueing." >&2
+scontrol requeue "$SLURM_JOB_ID"
+exit "$status"
