@@ -196,11 +196,18 @@ class _Reader:
 
     def _unit_row(self, below: list[Line], width: int) -> list[str]:
         """Units on a line of their own under the names, as Origin writes them."""
-        for _, line in below:
-            if not _is_comment(line) and re.search(r"\w", line):
-                fields = line.split() if self._delimiter == " " else self._split(line)
-                return [field.strip("()[] ").casefold() for field in fields] + [""] * width
-        return [""] * width
+        rows = [(n, line) for n, line in below if not _is_comment(line) and re.search(r"\w", line)]
+        units: list[str] = []
+        for number, line in rows:
+            fields = line.split() if self._delimiter == " " else self._split(line)
+            words = [field.strip("()[] ").casefold() for field in fields]
+            if units or not any(word in column.units for word in words for column in self._wanted):
+                raise InputError(
+                    f"line {number}: {line[:40]!r} holds neither numbers nor units. Correct it, or "
+                    "start the line with # to leave it out."
+                )
+            units = words
+        return units + [""] * width
 
     def _stated_unit(self, above: list[Line]) -> str:
         """A unit of length in a title or comment, such as COMSOL's `% Length unit: µm`."""

@@ -118,10 +118,14 @@ class _Sweep:
                 write_results(run, self._plan, table)
             files = [run / "results.h5", run / "results.csv"]
             if self._plan.swept and not self._farm.stopped_by:
-                from hpc_pnps.workflow.reporting import save_sweep_plots
-
-                files += save_sweep_plots(run, self._study, self._plan.swept, table)
+                files += self._plots(table)
         return Summary(self._plan, table, files, self._farm.stopped_by, remark)
+
+    def _plots(self, table: Table) -> list[Path]:
+        from hpc_pnps.workflow.reporting import save_sweep_plots  # Matplotlib is slow to load
+
+        assert self._plan is not None
+        return save_sweep_plots(self._farm.run, self._study, self._plan.swept, table)
 
     def _admit(self) -> None:
         assert self._plan is not None

@@ -1,0 +1,74 @@
+"""Writes the manual's list of keys from the schema: python -m hpc_pnps.case.reference."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+from hpc_pnps.case.keys import all_keys, table_in
+
+_HEAD = """# Case keys
+
+Generated from the schema: `python -m hpc_pnps.case.reference > docs/keys.md`.
+A key's name carries its unit. [Cases](cases.md) describes the file and `[sweep]`.
+"""
+
+
+def key_reference() -> str:
+    tables: dict[str, list[str]] = {}
+    for key, field in all_keys().items():
+        table, _, name = key.rpartition(".")
+        if table:
+            default = (
+                ""
+                if field.default is None
+                else f"`{json.dumps(field.default)}`"
+                if not field.is_required()
+                else "required"
+            )
+            meaning = field.description + (
+                f" See `{key}` below." if table_in(field.annotation) else ""
+            )
+            row = f"| `{name}` | {default} | {', '.join(_allowed(field))} | {meaning} |"
+            tables.setdefault(table, []).append(row)
+    parts = [_HEAD]
+    for table, rows in tables.items():
+        title = f"[[{table}]]" if "." in table else f"[{table}]"
+        parts.append(
+            "\n".join(
+                [
+                    f"## `{title}`\n",
+                    "| key | default | allowed | meaning |",
+                    "|---|---|---|---|",
+                    *rows,
+                    "",
+                ]
+            )
+        )
+    return "\n".join(parts)
+
+
+def _allowed(field: FieldInfo) -> Iterator[str]:
+    def walk(thing: Any) -> Iterator[str]:
+        if isinstance(thing, FieldInfo):
+            parts = [thing.annotation, *thing.metadata]
+        elif get_origin(thing) is Literal:
+            parts = []
+            yield from (f"`{json.dumps(choice)}`" for choice in get_args(thing))
+        else:
+            parts = [] if get_origin(thing) is tuple else list(get_args(thing))
+            yield from ["`true`", "`false`"] * (thing is bool)
+            for limit, sign in (("ge", "≥"), ("gt", ">"), ("le", "≤")):
+                if hasattr(thing, limit):
+                    yield f"{sign} {getattr(thing, limit):g}"
+        for part in parts:
+            yield from walk(part)
+
+    return walk(field)
+
+
+if __name__ == "__main__":
+    print(key_reference(), end="")

@@ -1,0 +1,65 @@
+"""Ways to start the program and to solve a case, for all tests."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import hpc_pnps
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = ROOT / "examples"
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+PROGRAM = ("-m", "hpc_pnps")
+# The real program around a stand-in solver, whose tasks are slow or go wrong on demand.
+REHEARSAL = (Path(__file__).with_name("rehearsal.py"),)
+QUICK = {"solver.estimate_error": False}
+
+
+def start(*arguments, ranks=1, program=PROGRAM, **variables):
+    command = [MPIEXEC, "-n", ranks] * (ranks > 1) + [sys.executable, *program, *arguments]
+    return subprocess.Popen(
+        list(map(str, command)),
+        env=os.environ | {name: str(value) for name, value in variables.items()},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(job, status=0, timeout=400):
+    """Its standard output and error. `status` None means any failure."""
+    try:
+        out, err = job.communicate(timeout=timeout)
+    finally:
+        job.kill()
+    assert job.returncode != 0 if status is None else job.returncode == status, out + err
+    return out, err
+
+
+def pnps(*arguments, status=0, **options):
+    return finish(start(*arguments, **options), status)
+
+
+def case_file(text="", name="case.toml"):
+    Path(name).write_text(text)
+    return name
+
+
+def solve(*keys):
+    merged = {key: value for each in keys for key, value in each.items()}
+    return hpc_pnps.solve(hpc_pnps.load_case(None, merged))
+
+
+def row_of(run, row=0):
+    return {name: values[row] for name, values in hpc_pnps.read_results(run).items()}
+
+
+def wait_for(condition, timeout=120):
+    deadline = time.monotonic() + timeout
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)

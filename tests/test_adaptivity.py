@@ -1,0 +1,67 @@
+import pytest
+from support import QUICK, case_file, pnps, row_of, solve
+
+from hpc_pnps.verification.dna_pore import REFERENCES, error_between
+
+FIRST = REFERENCES[0]
+
+
+@pytest.mark.parametrize("bias_mV", [0, -100])
+def test_the_estimate_is_close_to_the_true_error(bias_mV):
+    keys = {"molecule.position_nm": [0, 0, -5.5], "drive.bias_mV": bias_mV}
+    found = solve(keys, {"solver.accuracy": 0.05})
+    true = error_between(found, solve(keys, QUICK, {"solver.accuracy": 3e-4, "solver.order": 3}))
+    assert true < found["error_estimate"] < 3 * true
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"solver.order": 1},
+        {"solver.discretisation": "paper", "solver.refinement": "goal"},
+        {"solver.discretisation": "paper-stabilised", "solver.refinement": "uniform"},
+    ],
+)
+def test_every_discretisation_is_refined_until_it_keeps_the_promise(keys):
+    found = solve(FIRST.keys(), keys, {"solver.accuracy": 0.03, "molecule.mobility": False})
+    assert found["refinements"] > 0
+    assert error_between(found, FIRST.record()) < 0.03
+
+
+def test_goal_oriented_refinement_beats_uniform(comm):
+    from hpc_pnps.studies.paper_numerics import refinement_steps
+
+    errors = {
+        method: list(refinement_steps(comm, 2, method, 2500))[-1]["error"]
+        for method in ("uniform", "goal", "goal-cheap")
+    }
+    assert max(errors["goal"], errors["goal-cheap"]) < errors["uniform"] / 2
+
+
+@pytest.mark.parametrize("keys", [{}, {"molecule.charge_e": 0}])
+def test_the_surrogate_has_a_goal_without_any_charge(keys):
+    keys = keys | QUICK | {"pore.surface_charge_e_per_nm2": 0}
+    exact = solve(keys, {"solver.accuracy": 1e-3})["current_pA"]
+    paper = {"solver.discretisation": "paper", "solver.max_cells": 2500}
+    goal, uniform = (
+        abs(solve(keys, paper, {"solver.refinement": method})["current_pA"] / exact - 1)
+        for method in ("goal", "uniform")
+    )
+    assert goal < min(uniform / 1.5, 0.01)
+
+
+def test_a_cap_is_reported_in_the_row_and_the_summary():
+    case = case_file("[molecule]\n[solver]\naccuracy = 1e-4\nmax_cells = 900")
+    out, _ = pnps("run", case, status=1)
+    row = row_of("case.run")
+    assert row["status"] == "failed"
+    assert row["error_estimate"] > 1e-4
+    assert "solver.max_cells" in row["message"]
+    assert "accuracy not reached" in out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["accuracy", "robustness", "paper", "benchmark", "preconditioner"])
+def test_the_quick_studies_pass(name, tmp_path):
+    out, _ = pnps("study", name, ranks=2)
+    assert out.strip() == (tmp_path / f"{name}.run" / f"{name}.txt").read_text().strip() != ""

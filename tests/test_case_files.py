@@ -1,0 +1,147 @@
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import EXAMPLES, ROOT, case_file, pnps
+
+from hpc_pnps import InputError, load_case
+from hpc_pnps.case.loading import load_study, make_study, parse_overrides
+from hpc_pnps.case.reference import key_reference
+from hpc_pnps.case.tasks import rows_of
+from hpc_pnps.report.terminal import describe_case
+from hpc_pnps.workflow.planning import first_rows, plan_for
+
+
+def rows(text, *assignments):
+    return rows_of(load_study(Path(case_file(text)), parse_overrides(assignments)))
+
+
+def test_an_empty_file_is_the_empty_dna_pore():
+    case = load_case(case_file())
+    assert case.molecule is None
+    assert case.electrolyte._solution().debye_length_nm == pytest.approx(0.5565, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("[pore]\nradius = 1", "pore.radius: unknown key. Did you mean pore.radius_nm?"),
+        ("[pore]\nbias_mV = 1", "Did you mean drive.bias_mV?"),
+        ("[molecul]", "Did you mean molecule?"),
+        ("[pore]\nradius_nm = -1", "pore.radius_nm: -1 is not allowed"),
+        ("[pore]\nradius_nm = true", "pore.radius_nm: true is not allowed"),
+        ("[drive]\nbias_mV = nan", "finite"),
+        ("[pore]\nradius_nm = 3", "must be smaller than pore.outer_radius_nm"),
+        ("[pore]\nlength_nm = 30", "reservoir.height_nm"),
+        ("[membrane]\nthickness_nm = 10", "reaches past the pore"),
+        ("[pore]\ncoating_nm = 0.3", "would have no effect"),
+        ("[molecule]\nposition_nm = [0.6, 0, 0]", "overlaps a solid"),
+        ("[molecule]\nposition_nm = [0.5, 0, 0]", "touches a solid"),
+        ("[molecule]\nposition_nm = [0, 0]", "molecule.position_nm[2]"),
+        ("[sweep]\nz_nm = [0, 9.8]", "reaches out of the reservoir"),
+        ("[sweep]\nx_nm = [0.2]\n[solver]\ndimension = 2", "off the axis"),
+        ("[sweep]\nzz_nm = [0]", "Did you mean z_nm?"),
+        ("[sweep]\nz_nm = []", "give a list"),
+        ("[sweep]\nz_nm = { from = 0, to = 1, step = 2 }", "sweep.z_nm.step: unknown key"),
+        ("[sweep]\nz_nm = { from = 0, to = 1, points = 1000000000000 }", "the limit is 250,000"),
+        ('[sweep]\n"pore.radius_nm" = [1, 5]', "pore.radius_nm (5 nm) must be smaller"),
+        ("[solver]\nequations = 'poisson-boltzmann'", "describes equilibrium"),
+        ("[pore]\nradius_nm = 1,5", "line 2"),
+        ("pore = 3", "must be a table"),
+        (
+            "[electrolyte]\nions = [{name='K', valence=1, diffusivity_nm2_per_ns=2, concentration_mM=9}]",
+            "not neutral",
+        ),
+    ],
+)
+def test_bad_input_names_the_file_and_the_cure(text, words):
+    with pytest.raises(InputError) as error:
+        rows(text)
+    assert str(error.value).startswith("case.toml: ")
+    assert words in str(error.value)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_case_files_as_windows_saves_them(encoding):
+    Path("c.toml").write_bytes("# 10 Å\r\n[drive]\r\nbias_mV = 7\r\n".encode(encoding))
+    assert load_case("c.toml").drive.bias_mV == 7
+
+
+def test_a_sweep_is_the_product_of_its_axes():
+    found = rows("[sweep]\nmolecule.charge_e = [-1, 1]", "sweep.z_nm={from=0, to=1, points=3}")
+    assert found.columns["z_nm"].tolist() == [0, 0.5, 1] * 2
+    assert found.columns["molecule.charge_e"].tolist() == [-1] * 3 + [1] * 3
+
+
+def test_positions_on_one_circle_are_one_task_and_overlaps_are_excluded():
+    found = rows(
+        "[sweep]\npositions = [[0.3, 0, 1], [0, -0.3, 1], [0.18, 0.24, 1], [0, 0, 1], [2, 0, 0]]"
+    )
+    assert len(set(found.keys[:3])) == 1
+    assert list(found.distinct().values()) == [0, 3]  # the 3D task is dearer
+    assert found.keys[4] == ""
+    assert "overlaps" in found.messages[4]
+
+
+def test_keys_follow_content_and_not_spelling():
+    coarse = rows("[sweep]\nz_nm = { from = -0.7, to = 0.7, points = 8 }")
+    fine = rows(
+        "[sweep]\nz_nm = { from = -0.7, to = 0.7, points = 15 }\nmolecule.charge_e = [-1.0]"
+    )
+    assert coarse.keys == fine.keys[::2]
+    assert rows("[drive]\nbias_mV = -100").keys == rows("").keys != rows("", "drive.bias_mV=1").keys
+
+
+def test_keys_are_those_of_released_run_directories():
+    assert rows("[molecule]").keys == ["8341ebfd5bcb9c6f5f270bd9"]
+
+
+@pytest.mark.parametrize("name", ["force-profile", "cylinder", "hourglass", "outline", "map"])
+def test_what_check_prints_is_the_same_case(name):
+    study = load_study(EXAMPLES / f"{name}.toml")
+    plan = plan_for(study, first_rows(study))
+    printed = tomllib.loads(describe_case(study, plan.resolved, plan.rows))
+    assert make_study(printed, {}, "", Path()).case.model_dump() == study.case.model_dump()
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"electrolyte.concentration_mM": 1}, "double layer"),
+        ({"pore": {"shape": "cylinder", "radius_nm": 6, "length_nm": 2}}, "resistance"),
+        ({"molecule.position_nm": [0, 0, 9]}, "comes within"),
+    ],
+)
+def test_a_small_reservoir_is_warned_of(keys, words):
+    def warnings(keys):
+        study = make_study({}, keys, "", Path())
+        return " ".join(plan_for(study, rows_of(study)).warnings)
+
+    assert words in warnings(keys)
+    assert warnings(keys | {"reservoir": {"radius_nm": 900, "height_nm": 1800}}) == ""
+
+
+def test_named_salts_have_their_limiting_conductivity():
+    # 149.85 S cm²/mol for KCl at 25 °C.
+    case = load_case(
+        {"electrolyte": {"salt": "KCl", "concentration_mM": 1, "temperature_K": 298.15}}
+    )
+    assert case.electrolyte._solution().conductivity_S_per_m == pytest.approx(0.014985, rel=2e-3)
+    magnesium = load_case({"electrolyte": {"salt": "MgCl2"}}).electrolyte._solution()
+    assert np.array([ion.top_mM for ion in magnesium.ions]).tolist() == [300, 600]
+
+
+def test_bad_input_is_printed_once_and_writes_nothing():
+    _, err = pnps("run", case_file("[pore]\nradius = 1"), ranks=2, status=2)
+    assert err.count("unknown key") == 1
+    assert "Traceback" not in err
+    _, err = pnps("run", "case.toml", "--no-such-flag", ranks=2, status=2)
+    assert err.count("No such option") == 1
+    assert [path.name for path in Path().iterdir()] == ["case.toml"]
+
+
+def test_the_key_reference_is_up_to_date():
+    assert (ROOT / "docs" / "keys.md").read_text() == key_reference(), (
+        "run python -m hpc_pnps.case.reference"
+    )

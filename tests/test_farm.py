@@ -1,0 +1,211 @@
+"""Handing out, storing, stopping and restarting, with a stand-in for the solver."""
+
+import csv
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import pytest
+from support import REHEARSAL, case_file, finish, pnps, start, wait_for
+
+from hpc_pnps import InputError, read_results
+from hpc_pnps.batch.signals import parse_duration
+from hpc_pnps.store.records import RecordWriter, merge_small_files, read_records
+
+SWEEP = "[sweep]\nz_nm = [0, 1, 2, 3, 4, 5]"
+
+
+def launch(*arguments, text=SWEEP, **options):
+    return start("run", case_file(text), *arguments, program=REHEARSAL, **options)
+
+
+def run(*arguments, status=0, **options):
+    return finish(launch(*arguments, **options), status)
+
+
+def begun():
+    """Position, group size and process of each task that was begun."""
+    lines = Path("begun").read_text().splitlines() if Path("begun").exists() else []
+    return [tuple(map(float, line.split())) for line in lines]
+
+
+def statuses():
+    return read_results("case.run")["status"].tolist()
+
+
+def test_a_long_task_delays_no_other_and_spare_ranks_join_a_group():
+    run("--ranks-per-task", 2, ranks=5, TROUBLE="slow", SECONDS=0.05)
+    assert sorted(z for z, _, _ in begun()) == [0, 1, 2, 3, 4, 5]
+    assert {size for _, size, _ in begun()} == {2, 3}
+    (slow,) = (process for z, _, process in begun() if z == 0)
+    assert [process for _, _, process in begun()].count(slow) == 1
+    assert read_results("case.run")["current_pA"].tolist() == [0, 1, 2, 3, 4, 5]
+
+
+def test_extending_reuses_and_changed_physics_is_refused():
+    run()
+    run("--set", "sweep.z_nm=[5, 6]", "--set", "sweep.molecule.charge_e=[-1]")
+    assert [z for z, _, _ in begun()] == [0, 1, 2, 3, 4, 5, 6]
+    before = Path("case.run/results.csv").read_bytes()
+    _, err = run("--set", "drive.bias_mV=50", "--set", "pore.permittivity=3", status=2)
+    assert "drive.bias_mV: -100.0 there, 50.0 now" in err
+    assert "pore.permittivity" in err
+    assert Path("case.run/results.csv").read_bytes() == before
+
+
+def test_a_failure_is_recorded_and_can_be_retried():
+    run(TROUBLE="fail", status=1)
+    assert statuses() == ["failed"] + ["ok"] * 5
+    with open("case.run/results.csv") as file:
+        assert next(csv.DictReader(file))["message"] == "'=did not <converge>"
+    pnps("report", "case.run")
+    assert "did not &lt;converge&gt;" in Path("case.run/report.html").read_text()
+    run(status=1)
+    run("--retry-failed")
+    assert len(begun()) == 7
+
+
+@pytest.mark.parametrize(("death", "times"), [("SIGSEGV", 3), ("SIGKILL", 6)])
+def test_a_task_that_kills_its_process_is_set_aside(death, times):
+    for _ in range(times):
+        run(TROUBLE=death, status=None)
+    out, _ = run(TROUBLE=death, status=1)
+    assert "set aside" in out
+    assert statuses() == ["failed"] + ["ok"] * 5
+    run("--retry-failed")
+
+
+def test_an_error_on_one_rank_of_a_group_does_not_hang():
+    _, err = run("--ranks-per-task", 2, ranks=2, TROUBLE="one rank", status=75)
+    assert "failed on rank 1 alone: ValueError: only here" in err
+    run(status=1)
+    assert statuses() == ["failed"] + ["ok"] * 5
+
+
+@pytest.mark.parametrize(
+    ("number", "ranks"),
+    [(signal.SIGUSR1, 2), (signal.SIGTERM, 2), (signal.SIGINT, 1), (signal.SIGINT, 2)],
+)
+def test_a_signal_stops_cleanly(number, ranks):
+    job = launch(ranks=ranks, SECONDS=0.5)
+    wait_for(lambda: len(begun()) > ranks)
+    job.send_signal(number)
+    out, _ = finish(job, status=75)
+    assert f"Stopped by {number.name}" in out
+    assert {"ok", "pending"} == set(statuses())
+
+
+def test_a_signal_to_one_rank_stops_them_all():
+    job = launch(ranks=2, SECONDS=60)
+    wait_for(lambda: len(begun()) == 2)
+    os.kill(int(begun()[1][2]), signal.SIGTERM)
+    finish(job, status=75, timeout=30)
+
+
+def test_wall_time():
+    assert [parse_duration(t) for t in ("90", "1.5h", "02:30", "1-00:00:05")] == [
+        90,
+        5400,
+        150,
+        86405,
+    ]
+    out, _ = run("--wall-time", "2s", SECONDS=60, status=75)
+    assert "wall-time" in out
+
+
+def test_a_live_directory_is_refused_and_a_dead_one_is_not():
+    job = launch(SECONDS=1)
+    wait_for(lambda: len(begun()) == 2)
+    job.send_signal(signal.SIGSTOP)
+    assert "in use by a live run" in run(status=2)[1]
+    out = " ".join(pnps("status", "case.run")[0].split())
+    assert "done: 1 running: 1 failed: 0 left: 4 time left: about 0:00:05" in out
+    pnps("report", "case.run")
+    assert "not finished" in Path("case.run/report.html").read_text()
+    job.kill()
+    finish(job, status=None)
+    run()
+    assert [z for z, _, _ in begun()] == [0, 1, 1, 2, 3, 4, 5]
+
+
+def test_the_jobs_of_one_array_share_a_directory():
+    first = launch(SECONDS=1, SLURM_ARRAY_JOB_ID=7)
+    wait_for(begun)
+    second = launch(SECONDS=1, SLURM_ARRAY_JOB_ID=7)
+    run(SLURM_ARRAY_JOB_ID=8, status=2)
+    finish(first), finish(second)
+    assert sorted(z for z, _, _ in begun()) == [0, 1, 2, 3, 4, 5]
+    assert len({process for _, _, process in begun()}) == 2
+    assert set(read_results("case.run/results.h5")["status"]) == {"ok"}
+
+
+def test_damaged_files_are_set_aside_and_made_again():
+    run("--set", "sweep.z_nm=[0, 1]")
+    (first,) = Path("case.run/tasks").iterdir()
+    run()
+    first.write_bytes(first.read_bytes().replace(b'"current_pA": 1.0', b'"current_pA": 7.0'))
+    Path("case.run/plan.h5").write_bytes(b"")
+    _, err = run()
+    assert err.count("is damaged") == len(list(Path("case.run/damaged").iterdir())) == 2
+    assert len(begun()) == 8
+    assert read_results("case.run")["current_pA"][1] == 1
+
+
+def test_results_carry_units_and_a_newer_format_is_refused():
+    run()
+    with h5py.File("case.run/results.h5", "r+") as file:
+        assert file["results/F_z_pN"].attrs["units"] == "pN"
+        assert b"dolfinx" in file["versions"][()]
+        file.attrs["format_version"] = 2
+    assert "results.h5 has format version 2" in run(status=2)[1]
+    with pytest.raises(InputError, match="format version 2"):
+        read_results("case.run/results.h5")
+
+
+def test_other_peoples_results_are_not_overwritten():
+    Path("results.csv").write_text("mine")
+    run("-o", ".", status=2)
+    assert Path("results.csv").read_text() == "mine"
+
+
+def test_a_full_or_read_only_disk_loses_nothing():
+    if subprocess.run(["unshare", "-rm", "true"], capture_output=True, check=False).returncode:
+        pytest.skip("needs a private mount namespace")
+    case_file(SWEEP)
+    script = """
+    mkdir disk; mount -t tmpfs -o size=1m tmpfs disk
+    go() { "$@" run case.toml -o disk/run; echo "status $?"; }
+    "$@" run case.toml -o disk/run --set 'sweep.z_nm=[0, 1]' >/dev/null
+    head -c 2M /dev/zero >disk/ballast; go "$@"
+    rm disk/ballast; mount -o remount,ro disk; go "$@"
+    mount -o remount,rw disk; go "$@"
+    """
+    command = ["unshare", "-rm", "bash", "-c", script, "bash", sys.executable, *REHEARSAL]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert [line for line in done.stdout.splitlines() if line.startswith("status")] == [
+        "status 1"
+    ] * 2 + ["status 0"]
+    for words in (
+        "No space left on device. Finished tasks are kept",
+        "Read-only file system. Finished",
+    ):
+        assert words in done.stderr
+    assert "Traceback" not in done.stderr
+    assert len(begun()) == 6
+
+
+def test_many_restarts_leave_few_files():
+    Path("run").mkdir()
+    for number in range(40):
+        RecordWriter(Path("run")).add(str(number), {"status": "ok"})
+    before = read_records(Path("run"))
+    merge_small_files(Path("run"))
+    assert read_records(Path("run")) == before
+    assert len(list(Path("run/tasks").iterdir())) == 1
+
+
+def test_separate_one_rank_worlds_are_refused():
+    assert "alone in its MPI world" in run(SLURM_STEP_NUM_TASKS=2, status=2)[1]

@@ -1,0 +1,105 @@
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+from support import EXAMPLES, ROOT, case_file, pnps, row_of
+
+WITHOUT = (
+    "import sys; sys.modules.update(dict.fromkeys({})); from hpc_pnps.cli.main import main; main()"
+)
+
+
+def without(*modules):
+    return ("-c", WITHOUT.format(modules))
+
+
+def test_check_status_and_report_need_no_solver():
+    pnps("run", case_file("solver.estimate_error = false\nsweep.z_nm = [0, 1]"))
+    laptop = without("mpi4py", "petsc4py", "dolfinx", "gmsh", "basix", "ufl")
+    assert "Debye length: 0.5565 nm" in pnps("check", "case.toml", program=laptop)[0]
+    assert "finished" in pnps("status", "case.run", program=laptop)[0]
+    pnps("report", "case.run", program=laptop)
+    assert Path("case-geometry.png").exists()
+    assert Path("case.run/plots/fields.png").exists()
+    assert "pip install" in pnps("run", "case.toml", program=laptop, status=2)[1]
+
+
+def test_a_sweep_runs_without_io4dolfinx():
+    _, err = pnps("run", case_file("output.fields = true"), program=without("io4dolfinx"))
+    assert err.count("pip install --no-deps io4dolfinx") == 1
+    assert row_of("case.run")["status"] == "ok"
+
+
+def test_a_missing_compiler_is_named():
+    _, err = pnps(
+        "run", case_file(), CC="no-such-cc", HPC_PNPS_CACHE=Path("cache").absolute(), status=2
+    )
+    assert "need a C compiler" in err
+
+
+def test_examples_are_listed_and_not_written_over_other_files():
+    assert len(pnps("example")[0].splitlines()) == len(list(EXAMPLES.glob("*.toml")))
+    Path("cone.toml").write_text("mine")
+    pnps("example", "cone", status=2)
+    assert Path("cone.toml").read_text() == "mine"
+
+
+def test_the_python_examples_in_the_manual():
+    pnps(
+        "run", case_file("solver.estimate_error = false\nsweep.z_nm = [0, 1]\noutput.fields = [0]")
+    )
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(), re.DOTALL
+    )
+    names = {}
+    exec("\n".join(block for block in blocks if "load_map" not in block), names)
+    assert names["row"]["current_pA"] > 0
+
+
+def test_the_spack_environment_asks_for_hypre_and_parallel_hdf5():
+    specs = yaml.safe_load((ROOT / "spack.yaml").read_text())["spack"]["specs"]
+    assert {"petsc@3.25 +mpi +hypre +mumps", "py-h5py +mpi"} <= set(specs)
+
+
+def test_a_run_directory_of_format_1_opens_and_resumes():
+    shutil.unpack_archive(ROOT / "tests" / "format-1.tar.xz", filter="data")
+    assert row_of("case.run/results.h5")["current_pA"] == pytest.approx(-112.05, rel=0.01)
+    _, err = pnps("run", "case.toml")
+    assert "1 of 2 tasks to do" in err
+    assert "resumes from iteration" in err
+    assert row_of("case.run", 1)["current_pA"] == pytest.approx(-114.65, rel=0.01)
+
+
+@pytest.mark.slow
+def test_two_launchers_at_once_in_a_fresh_clone():
+    subprocess.run(["git", "clone", "-q", ROOT, "a clone"], check=True)
+    environment = {name: value for name, value in os.environ.items() if name != "HPC_PNPS_VENV"}
+    jobs = [
+        subprocess.Popen(
+            ["a clone/scripts/pnps", "-n", "2", "run", case_file(), "-o", name], env=environment
+        )
+        for name in "ab"
+    ]
+    assert [job.wait() for job in jobs] == [0, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_elsewhere_it_runs_the_main_job(source):
+    requirement = f"hpc-pnps[solver] @ git+file://{ROOT}"
+    if source == "wheel":
+        subprocess.run([sys.executable, "-m", "build", "-o", "dist", ROOT], check=True)
+        requirement = f"{next(Path('dist').glob('*.whl'))}[solver]"
+    subprocess.run([sys.executable, "-m", "venv", "env"], check=True)
+    subprocess.run(["env/bin/pip", "install", "-q", "--no-compile", requirement], check=True)
+    subprocess.run(["env/bin/hpc-pnps", "example", "force-profile"], check=True)
+    subprocess.run(
+        ["env/bin/mpiexec", "-n", "2", "env/bin/hpc-pnps", "run", "force-profile.toml"], check=True
+    )
+    subprocess.run(["env/bin/hpc-pnps", "report", "force-profile.run"], check=True)
+    assert Path("force-profile.run/force-profile.png").exists()

@@ -1,0 +1,125 @@
+"""One rank against several, with the real solver."""
+
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT, case_file, finish, pnps, row_of, start, wait_for
+
+from hpc_pnps import InputError, read_fields, read_results
+from hpc_pnps.verification.dna_pore import error_between
+
+COARSE_3D = """
+molecule.position_nm = [0.2, 0, 2]
+solver = { accuracy = 0.2, estimate_error = false, tolerance = 1e-7 }
+"""
+
+
+def test_3d_on_one_two_and_three_ranks_and_stopped_on_two_and_resumed_on_three():
+    case = case_file(COARSE_3D + "output.checkpoint_minutes = 0")
+    pnps("run", case, "-o", "one")
+    job = start("run", case, "--ranks-per-task", 2, ranks=2)
+    wait_for(lambda: list(Path("case.run/checkpoints").glob("*/000003")))
+    job.send_signal(signal.SIGUSR1)
+    _, err = finish(job, status=75)
+    stopped_at = err.partition("saved at iteration ")[2].partition(",")[0]
+    assert "checkpoints: 1" in pnps("status", "case.run")[0]
+    # The newest is damaged in a copy, where the one before it must serve.
+    shutil.copytree("case.run", "copy")
+    older, newest = sorted(Path("copy/checkpoints").glob("*/[0-9]*/fields.h5"))
+    newest.write_bytes(newest.read_bytes()[:-100])
+
+    _, err = pnps("run", case, "--ranks-per-task", 3, ranks=3)
+    assert f"resumes from iteration {stopped_at}," in err
+    _, err = pnps("run", case, "--ranks-per-task", 2, "-o", "copy", ranks=2)
+    assert "is damaged" in err
+    assert f"resumes from iteration {int(stopped_at) - 1}," in err
+    for run in ("case.run", "copy"):
+        assert error_between(row_of(run), row_of("one")) < 1e-5
+        assert row_of(run)["nonlinear_iterations"] <= row_of("one")["nonlinear_iterations"] + 3
+    assert not older.exists()
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        '{ order = 1, accuracy = 0.03, scheme = "newton", linear_solver = "iterative" }',
+        '{ discretisation = "paper", refinement = "goal", accuracy = 0.03, scheme = "fixed-point" }',
+    ],
+)
+def test_refinement_on_several_ranks(solver):
+    case = case_file(f"molecule.mobility = false\nsolver = {solver}")
+    pnps("run", case, "-o", "one")
+    pnps("run", case, "--ranks-per-task", 3, ranks=3)
+    assert row_of("case.run")["refinements"] > 0
+    assert error_between(row_of("case.run"), row_of("one")) < 3e-3
+
+
+WITHOUT_WATER = """
+import numpy as np
+from hpc_pnps.cli import main
+world = main.world()
+import dolfinx
+from hpc_pnps.geometry.domain import Domain
+
+def rank_0_gets_the_solids(comm, cells, layout, half, distribute=Domain.distribute):
+    water = np.array([m.water for m in layout.materials])[cells.material]
+    owners = dolfinx.graph.adjacencylist(water.astype(np.int32)[:, None])._cpp_object
+    dolfinx.mesh.create_cell_partitioner = lambda *_: lambda *_: owners
+    domain = distribute(comm, cells, layout, half)
+    assert comm.allgather(bool(domain.is_water.any())) == [False, True]
+    return domain
+
+Domain.distribute = rank_0_gets_the_solids
+main.main()
+"""
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_a_rank_that_owns_no_water(solver):
+    case = case_file(f"[molecule]\n[solver]\nlinear_solver = '{solver}'\n[output]\nfields = true")
+    pnps("run", case, "-o", "one")
+    pnps("run", case, "--ranks-per-task", 2, ranks=2, program=("-c", WITHOUT_WATER))
+    assert row_of("case.run")["message"] == ""
+    assert error_between(row_of("case.run"), row_of("one")) < 1e-4
+
+
+def test_fields_reopen_on_another_rank_count(comm):
+    from hpc_pnps.simulation.fields import sample
+
+    case = case_file("solver.estimate_error = false\nsweep.z_nm = [0, 2]")
+    pnps("run", case)
+    with pytest.raises(InputError, match="output.fields"):
+        read_fields("case.run", 1)
+    _, err = pnps("run", case, "--set", "output.fields=[1]", "--ranks-per-task", 2, ranks=2)
+    assert "1 of 2 tasks to do" in err
+    folder = Path("case.run/fields", read_results("case.run")["task"][1])
+    assert "concentration_anion_mM" in next(folder.glob("water*.pvtu")).read_text()
+    at = sample(
+        read_fields("case.run", 1), np.array([[5, 0, -9.99999], [0.01, 0, 2], [0.01, 0, -2]])
+    )
+    assert at["potential_mV"][0] == pytest.approx(-100, abs=1e-3)
+    assert at["concentration_anion_mM"][0] == pytest.approx(300, rel=1e-4)
+    assert np.isnan(at["pressure_kPa"][1])  # inside the molecule
+    assert at["velocity_m_per_s"][2, 1] < -0.01
+
+
+def test_a_short_soak():
+    out, _ = pnps("--short", "--kills", 5, program=(ROOT / "scripts" / "soak.py",))
+    assert "all kept" in out
+
+
+@pytest.mark.slow
+def test_scaling_writes_its_tables():
+    case = case_file("molecule.charge_e = 1\nsolver.estimate_error = false")
+    pnps("scaling", case, "--unknowns", 80_000)
+    strong = np.genfromtxt("case-scaling.run/strong.csv", delimiter=",", names=True)
+    assert strong["current_pA"][0] == pytest.approx(strong["current_pA"][1], rel=1e-4)
+    assert {path.name for path in Path("case-scaling.run").iterdir()} == {
+        "strong.csv",
+        "weak.csv",
+        "farm.csv",
+        "scaling.png",
+    }
