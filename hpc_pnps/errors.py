@@ -21,6 +21,10 @@ class SetupError(PnpsError):
     """The installation lacks something that solving needs."""
 
 
+class PetscError(SolveError):
+    """PETSc itself failed, and the objects involved can no longer be used or freed."""
+
+
 class AccuracyError(SolveError):
     """The accuracy asked for needs more cells than are allowed."""
 

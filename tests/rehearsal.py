@@ -11,7 +11,7 @@ from hpc_pnps.cli import main
 from hpc_pnps.errors import SolveError, Stopped
 
 
-def worker(_comm, _run, _study, rows, first_rows, *_):
+def worker(_run, _study, rows, first_rows, *_):
     def perform(task):
         z = float(rows.columns["z_nm"][first_rows[task.key]])
         trouble = os.environ.get("TROUBLE") if z == 0 else None

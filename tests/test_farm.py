@@ -78,11 +78,16 @@ def test_a_task_that_kills_its_process_is_set_aside(death, times):
     run("--retry-failed")
 
 
-def test_an_error_on_one_rank_of_a_group_does_not_hang():
-    _, err = run("--ranks-per-task", 2, ranks=2, TROUBLE="one rank", status=75)
-    assert "failed on rank 1 alone: ValueError: only here" in err
-    run(status=1)
+def test_an_error_on_one_rank_fails_the_task_on_all():
+    out, _ = run("--ranks-per-task", 2, ranks=2, TROUBLE="one rank", status=1)
+    assert "ValueError: only here" in out
     assert statuses() == ["failed"] + ["ok"] * 5
+
+
+def test_an_error_on_one_rank_does_not_hang_those_that_wait_for_it():
+    _, err = run("--ranks-per-task", 2, ranks=2, TROUBLE="one rank", SECONDS=0.1, status=75)
+    assert "failed on rank 1 alone: ValueError: only here" in err
+    assert statuses() == ["failed"] + ["pending"] * 5
 
 
 @pytest.mark.parametrize(
@@ -208,4 +213,4 @@ def test_many_restarts_leave_few_files():
 
 
 def test_separate_one_rank_worlds_are_refused():
-    assert "alone in its MPI world" in run(SLURM_STEP_NUM_TASKS=2, status=2)[1]
+    assert "alone in its MPI world" in pnps("run", case_file(), SLURM_STEP_NUM_TASKS=2, status=2)[1]

@@ -51,6 +51,8 @@ class Farm:
     ) -> None:
         self.world, self.run, self._stop = world, run, stop
         self.group = launch.split_into_groups(world, ranks_per_task)
+        # Tasks talk on their own, so that the group can still meet if they fall out of step.
+        self._tasks_comm = self.group.Dup()
         self.stopped_by = ""
         self._job = world.bcast(secrets.token_hex(6))
         self._stop_file = run / ".notes" / f"{self._job}.stop"
@@ -186,7 +188,6 @@ class Farm:
 
     def _work_in_group(self, perform: Perform) -> None:
         note = all_or_none(self.group, lambda: Note(self.run, self._job))
-        rescue = self.group.Dup()  # meets the others even if they left the group out of step
         if self.group.rank == 0:
             self.board.rewind()
         try:
@@ -197,10 +198,10 @@ class Farm:
                 key = self._keys[index]
                 note.write(key, "start")
                 task = Assignment(
-                    key, self.group, self._should_stop, lambda s, k=key: note.write(k, s)
+                    key, self._tasks_comm, self._should_stop, lambda s, k=key: note.write(k, s)
                 )
                 try:
-                    record = self._perform(perform, task, rescue)
+                    record = self._perform(perform, task)
                 except Stopped:
                     on_root(self.group, lambda index=index: self.board.release(index, RUNNING))
                     raise
@@ -208,7 +209,6 @@ class Farm:
                 on_root(self.group, lambda index=index, record=record: self._finish(index, record))
         finally:
             note.close()
-            rescue.Free()
 
     def _next_task(self) -> int | None:
         if (index := self.board.claim()) is not None:
@@ -222,8 +222,9 @@ class Farm:
             self.board.release(index, DONE)
         return index
 
-    def _perform(self, perform: Perform, task: Assignment, rescue: MPI.Comm) -> Record:
+    def _perform(self, perform: Perform, task: Assignment) -> Record:
         """An error ends the task on every rank of its group, and the sweep goes on."""
+        surprise = False
         try:
             record, failure = perform(task), None
         except SolveError as error:
@@ -231,15 +232,20 @@ class Farm:
         except PnpsError as error:
             record, failure = {"status": "failed", "message": str(error)}, error
         except Exception as error:
+            surprise = True
             message = " ".join(f"{type(error).__name__}: {error}".split())[:500]
             record, failure = {"status": "failed", "message": message}, None
             log(f"task {task.key}, rank {self.world.rank}:\n{traceback.format_exc()}")
-        if rescue.size > 1:
+        if self.group.size > 1:
             went_well = record["status"] == "ok"
-            if not rest_until_all_arrive(rescue, float("inf") if went_well else PATIENCE_S):
+            if not rest_until_all_arrive(self.group, float("inf") if went_well else PATIENCE_S):
                 self._abort(task.key, record, failure)
-            for theirs, their_failure in rescue.allgather((None if went_well else record, failure)):
+            for theirs, their_failure in self.group.allgather(
+                (None if went_well else record, failure)
+            ):
                 record, failure = theirs or record, failure or their_failure
+            if any(self.group.allgather(surprise)):  # its messages may still be under way
+                self._tasks_comm = self.group.Dup()
         if failure is not None:
             raise failure
         return record
@@ -272,7 +278,7 @@ class Farm:
             reason = "a request to another rank"
             with suppress(OSError):
                 reason = self._stop_file.read_text() or reason
-        self.stopped_by = max(self.group.allgather(reason))
+        self.stopped_by = max(self._tasks_comm.allgather(reason))
         return bool(self.stopped_by)
 
     def _ask_all_to_stop(self, reason: str) -> None:

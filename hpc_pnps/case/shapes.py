@@ -102,7 +102,9 @@ def with_corners_at(shape: shapely.Geometry, heights: Iterable[float]) -> shapel
     inner, _, outer, _ = shape.bounds
     for z in heights:
         crossings = shape.boundary & shapely.LineString([(inner - 1, z), (outer + 1, z)])
-        shape = shapely.snap(shape, shapely.multipoints(shapely.get_coordinates(crossings)), 1e-9)
+        shape = shapely.snap(
+            shape, shapely.multipoints(shapely.get_coordinates(crossings)), 2 * GRID_NM
+        )
     return shape
 
 

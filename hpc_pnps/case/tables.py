@@ -185,7 +185,7 @@ class _Reader:
                     f"{', '.join(fields)}. Name the columns {self._example}."
                 )
         unknown = [f for f in fields if f and self._column_named(_heading(f)[0]) is None]
-        near = [f for f in unknown if re.search(r"(?i)(\b|_)[xyz]|[xyz](\b|_)", f.strip("index"))]
+        near = [f for f in unknown if re.search(r"(?i)(\b|_)[xyz]|(?<!inde)(?<!id)[xyz](\b|_)", f)]
         if near and len(found) < len(self._wanted):
             raise InputError(
                 f"line {number}: the column {near[0]} is not known. Name them {self._example}."

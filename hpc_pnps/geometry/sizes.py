@@ -28,15 +28,18 @@ class Grading:
     neck_nm: float = math.inf  # throughout the narrowest part of the channel
 
     @classmethod
-    def for_accuracy(cls, accuracy: float, dimension: int) -> Grading:
+    def for_accuracy(cls, accuracy: float, dimension: int, order: int = 2) -> Grading:
         """Quadratic elements err as h⁴ where the fields are smooth, and about as h at edges."""
         # Cells are cheap in 2D, so there the first mesh aims well below the request.
         ratio = accuracy / (0.01 if dimension == 3 else 0.03)
-        smooth = min(ratio**0.25, 1.4)
+        # Cubic elements gain tenfold on a mesh, but less at edges and nothing in its shapes.
+        wall = 0.7 * min(ratio**0.25, 1.4)
+        smooth = min((ratio * (10 if order > 2 else 1)) ** 0.25, 1.4)
+        ratio *= 3 if order > 2 else 1
         return cls(
             layer=1.5 * smooth,
             edge=min(0.25 * ratio**0.8, 0.5),
-            wall=0.7 * smooth,
+            wall=wall,
             molecule=0.25 * smooth,
             gap=0.6 * smooth,
             growth=0.8 * smooth,

@@ -56,7 +56,7 @@ class Simulator:
     from that one's first mesh and solution."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._comm = comm
+        self.comm = comm
         self._neighbour: _Neighbour | None = None
 
     def solve(self, case: Case, supervisor: Supervisor | None = None) -> Solved:
@@ -77,7 +77,7 @@ class Simulator:
         return solved
 
     def _attempt(self, case: Case, supervisor: Supervisor, start: float, safer: bool) -> Solved:
-        problem, cells = problem_of(case, self._comm)
+        problem, cells = problem_of(case, self.comm)
         if safer:
             problem = replace(problem, settings=_safer(problem.settings))
         neighbour, self._neighbour = self._neighbour, None
@@ -89,7 +89,7 @@ class Simulator:
             level = Level(problem, neighbour.domain, neighbour.fields)
             state = State(neighbour.progress.as_guess())
         else:
-            level, state = Level(problem, first_mesh(self._comm, problem, cells, safer)), State()
+            level, state = Level(problem, first_mesh(self.comm, problem, cells, safer)), State()
             if safer and problem.elements.logarithmic and not problem.conditions.is_equilibrium:
                 state.progress.background = BACKGROUND
         del neighbour, cells
@@ -149,7 +149,9 @@ def _grading(problem: Problem) -> Grading:
     # The paper's kinds of refinement start from a coarse mesh.
     accuracy = settings.accuracy if settings.refinement == "estimate" else 1.0
     bias = conditions.bias_mV / conditions.solution.thermal_voltage_mV
-    return Grading.for_accuracy(accuracy, problem.dimension).under_bias(problem.layout, bias)
+    return Grading.for_accuracy(accuracy, problem.dimension, problem.elements.order).under_bias(
+        problem.layout, bias
+    )
 
 
 def _safer(settings: Solver) -> Solver:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from petsc4py import PETSc
 
 from hpc_pnps._timing import phase
-from hpc_pnps.errors import SolveError
+from hpc_pnps.errors import PetscError, SolveError
 from hpc_pnps.solvers import presets
 from hpc_pnps.solvers.presets import Options
 from hpc_pnps.solvers.workspace import Workspace
@@ -46,14 +46,15 @@ class LinearSolver:
             self.ksp.setUp()
         self._configured = self._ready = True
 
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float) -> None:
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, roughly: bool = False) -> None:
+        """`roughly`: as a preconditioner, for which any progress will do."""
         self.set_up()
         with self._workspace.options(self._options), self._petsc_errors():
             chosen = PETSc.Options().getReal(self._prefix + "ksp_rtol", rtol)
             self.ksp.setTolerances(rtol=chosen, atol=1e-30)
             self.ksp.solve(b, x)
         self.most_iterations = max(self.most_iterations, self.ksp.getIterationNumber())
-        if (reason := self.ksp.getConvergedReason()) < 0:
+        if (reason := self.ksp.getConvergedReason()) < 0 and not roughly:
             names = {
                 value: name
                 for name, value in vars(PETSc.KSP.ConvergedReason).items()
@@ -72,4 +73,4 @@ class LinearSolver:
             if self._workspace.comm.size > 1:
                 raise  # perhaps on this rank alone
             detail = " ".join(str(error).splitlines()[-3:])
-            raise SolveError(f"PETSc failed in {self._prefix.rstrip('_')}: {detail}") from error
+            raise PetscError(f"PETSc failed in {self._prefix.rstrip('_')}: {detail}") from error

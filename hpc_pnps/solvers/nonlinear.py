@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from hpc_pnps.case.schema import Solver
-from hpc_pnps.errors import SolveError
+from hpc_pnps.errors import PetscError, SolveError
 from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.observables import SMALLEST_CURRENT_PA, ion_currents
 from hpc_pnps.solvers import convergence
@@ -72,8 +72,8 @@ class Iteration:
             try:
                 self._iterate(settings.scheme, self._tolerance, settings.max_iterations, cold)
                 return
-            except SolveError:
-                if not settings.continuation:
+            except SolveError as error:
+                if not settings.continuation or isinstance(error, PetscError):
                     raise
             if progress.background or not equations.elements.logarithmic:
                 progress.continuing, progress.drive = True, 0.0
@@ -170,6 +170,8 @@ class Iteration:
             before = progress.iterations
             try:
                 self._iterate("newton", self._tolerance if progress.drive == 1 else 0.05, limit)
+            except PetscError:
+                raise
             except SolveError as error:
                 stride = (progress.drive - reached) / 3
                 if stride < _SMALLEST_DRIVE_STEP:

@@ -61,13 +61,14 @@ SMALL_LEVEL_IN_PARALLEL: Options = {
 
 GAMG: Options = {
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0.02,
+    "pc_gamg_threshold": 0.01,
     "pc_gamg_coarse_eq_limit": 1000,
     "pc_gamg_aggressive_coarsening": 0,
     "pc_gamg_reuse_interpolation": "true",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 2,
-    "mg_levels_pc_type": "sor",
+    # Small aggregates leave empty rows on the coarse levels, which SOR cannot take.
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 3,
+    "mg_levels_pc_type": "jacobi",
 }
 
 BOOMERAMG: Options = {

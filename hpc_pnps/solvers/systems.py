@@ -182,11 +182,11 @@ class _BlockGaussSeidel:
         pnp, stokes, cut = self._pnp, self._stokes, self._pnp.b.getLocalSize()
         assert self._coupled.matrix is not None
         pnp.b.array[:] = x.array_r[:cut]
-        pnp.solver.solve(pnp.b, pnp.x, 1e-3)
+        pnp.solver.solve(pnp.b, pnp.x, 1e-3, roughly=True)
         y.array[:] = np.concatenate([pnp.x.array_r, np.zeros(stokes.b.getLocalSize())])
         pushed = y.duplicate()
         self._coupled.matrix.mult(y, pushed)
         stokes.b.array[:] = x.array_r[cut:] - pushed.array_r[cut:]
         pushed.destroy()
-        stokes.solver.solve(stokes.b, stokes.x, 1e-3)
+        stokes.solver.solve(stokes.b, stokes.x, 1e-3, roughly=True)
         y.array[cut:] = stokes.x.array_r

@@ -9,8 +9,10 @@ from typing import Self
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from hpc_pnps.errors import PnpsError
+from hpc_pnps.errors import PetscError, PnpsError
 from hpc_pnps.solvers.presets import Options
+
+_BROKEN: list[list[PETSc.Object]] = []  # kept alive, since freeing them can crash
 
 
 class Workspace:
@@ -57,7 +59,9 @@ class Workspace:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         # After an error on this rank alone, a collective call would never return.
-        if kind is None or self.comm.size == 1 or issubclass(kind, PnpsError):
+        if kind is PetscError:
+            _BROKEN.append(self._objects)
+        elif kind is None or self.comm.size == 1 or issubclass(kind, PnpsError):
             while self._objects:
                 self._objects.pop().destroy()
             PETSc.garbage_cleanup(self.comm)

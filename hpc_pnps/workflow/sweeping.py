@@ -101,7 +101,7 @@ class _Sweep:
         ends = [case_of_row(study, rows, first_rows[key]) for key in (to_do[0], to_do[-1])]
         compile_ahead(world, ends[0].solver, {dimension_of(case) for case in ends})
         pictured = from_root(world, lambda: self._task_to_picture(rows, first_rows, to_do))
-        farm.work(Worker(farm.group, farm.run, study, rows, first_rows, with_fields, pictured))
+        farm.work(Worker(farm.run, study, rows, first_rows, with_fields, pictured))
 
     def next_round(self) -> tuple[Rows | None, str]:
         from hpc_pnps.workflow.mapping import more_positions

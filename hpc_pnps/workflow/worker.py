@@ -32,7 +32,6 @@ class Worker:
 
     def __init__(
         self,
-        comm: MPI.Comm,
         run: Path,
         study: Study,
         rows: Rows,
@@ -42,9 +41,11 @@ class Worker:
     ) -> None:
         self._run, self._study, self._rows, self._first_rows = run, study, rows, first_rows
         self._with_fields, self._pictured = with_fields, pictured
-        self._simulator = Simulator(comm)
+        self._simulator = Simulator(MPI.COMM_NULL)
 
     def __call__(self, task: Assignment) -> Record:
+        if self._simulator.comm is not task.comm:
+            self._simulator = Simulator(task.comm)
         row = self._first_rows[task.key]
         case = case_of_row(self._study, self._rows, row)
         solved = self._simulator.solve(case, _Checkpointer(task, self._run, case, row))
