@@ -1,6 +1,6 @@
 """The error of the real force and current, from a correction of one degree more.
 
-Starting at the solution, one to three hybrid iterations in the richer space give the change
+Starting at the solution, two or three hybrid iterations in the richer space give the change
 in every output at once. A dual-weighted residual would need an adjoint solve in that same
 space for each component of each force, and one for the current. One adjoint, for all of them
 together, is solved only when cells must be marked.
@@ -28,7 +28,7 @@ from hpc_pnps.solvers.systems import Systems
 
 # The richer solution has an error too. Where the fields are smooth it is a tenth of the
 # difference; at an edge that juts into the water it is about half.
-SAFETY = 1.4
+SAFETY = 1.5
 EDGE_SHARE = 0.5
 # Both degrees share the cells' shapes, so that error is added. Flow in a tube goes as R⁴.
 SHAPE_GAIN = 4.0
@@ -64,7 +64,7 @@ class Estimator:
         monitor: Callable[[], None],
         brisk: bool,
     ) -> None:
-        """`brisk`: the solve converged quickly, so one iteration may do."""
+        """`brisk`: the solve converged quickly, so a small step means that little is left."""
         self._brisk = brisk
         self._systems, self._found, self._shroud = systems, found, shroud
         richer = systems.equations
@@ -79,10 +79,10 @@ class Estimator:
         self._energies = Energies(richer, after)
 
         force, current = found.errors_against(better)
-        # Errors of both signs meet in the current and can cancel in the difference. The
-        # dissipation of the correction cannot.
+        # Errors of both signs can cancel in the difference. The dissipation of the correction
+        # cannot; it measures the error of the current, and of the field in the pore.
         gross = float(np.abs(better.ion_currents_pA).sum()) / better.current_scale_pA
-        uncancelled = self._energies.dissipation_share(self._correction, after) * gross
+        wasted = self._energies.dissipation_share(self._correction, after)
         shape = SHAPE_GAIN * richer.domain.shape_error()
         self._flows, sliding = None, 0.0
         if moving is not None:
@@ -90,8 +90,8 @@ class Estimator:
             self._flows = moving.flows, exact.flows
             sliding = SAFETY * moving.error_against(exact) + shape
         self.estimate = Estimate(
-            SAFETY * force + shape * (shroud is not None),
-            SAFETY * current + EDGE_SHARE * uncancelled + shape / 2 * min(gross, 1),
+            SAFETY * force + (EDGE_SHARE * wasted + shape) * (shroud is not None),
+            SAFETY * current + EDGE_SHARE * wasted * gross + shape / 2 * min(gross, 1),
             sliding,
             better,
             after,
@@ -122,15 +122,11 @@ class Estimator:
         for _ in range(30):
             monitor()
             before = convergence.snapshot(equations)
-            steps.hybrid(with_flow=True, rtols=(0.03, 0.03) if last is found else (0.1, 0.1))
+            steps.hybrid(with_flow=True, rtols=(0.03, 0.03) if last is found else (0.1, 0.05))
             better = measure(equations, self._shroud)
             moved, apart = max(last.errors_against(better)), max(found.errors_against(better))
-            # One iteration finds nine tenths of it, which decides the matter if there is room.
-            room = settings.accuracy / (2 * SAFETY)
-            settled = moved < max(apart / (6 if self._brisk else 30), room / 30)
-            if last is found:
-                settled = self._brisk and apart < room
-            if settled and not steps.damped:
+            settled = moved < max(apart / (4 if self._brisk else 30), settings.accuracy / 50)
+            if settled and last is not found and not steps.damped:
                 return better
             if steps.damped or steps.relinearised:
                 anderson.restart()

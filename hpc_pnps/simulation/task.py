@@ -137,8 +137,12 @@ def first_mesh(
             grading = replace(
                 grading.coarsened(0.85), layer=0.6 * grading.layer, neck_nm=0.6 * grading.neck_nm
             )
-        solution = problem.conditions.solution
-        domain = mesh_layout(comm, layout, solution, grading, dimension, settings.half_domain, cap)
+        solution, half, aim = problem.conditions.solution, settings.half_domain, float(cap)
+        for _ in range(3):  # the count can only be guessed beforehand
+            domain = mesh_layout(comm, layout, solution, grading, dimension, half, aim)
+            if domain.total_cells <= cap:
+                break
+            aim *= 0.8 * cap / domain.total_cells
     if domain.total_cells > cap:
         raise AccuracyError(too_many_cells(domain.total_cells, cap))
     return domain

@@ -167,6 +167,9 @@ class BlockSystem:
             update[name] = change.array.copy()
         return update
 
+    def is_off_its_boundary(self) -> bool:
+        return any(largest(self._equations.comm, self._jump(name)) > 0 for name in self.names)
+
     def _jump(self, name: str) -> np.ndarray:
         """From the present values to the prescribed ones."""
         equations, fixed = self._equations, self._equations.fixed[name]

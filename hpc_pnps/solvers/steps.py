@@ -46,7 +46,11 @@ class Steps:
 
     def fixed_point(self, with_flow: bool) -> None:
         """The corrected Poisson equation, each Nernst-Planck equation, then Stokes."""
-        self.damped = False
+        if self.equations.elements.logarithmic and self.systems.poisson.is_off_its_boundary():
+            # A new bias would stand in the last layer of cells alone, and c with it in an exponent.
+            self.forget_jacobian()
+            return self.hybrid(with_flow)
+        self.damped = self.relinearised = False
         with phase("PNP"):
             self.systems.poisson.linearise()
             self._add(self.systems.poisson.step(1e-4))

@@ -24,14 +24,19 @@ from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.simulation.task import Simulator
 from hpc_pnps.store.records import Record
 from hpc_pnps.studies.experiments import Experiment, Laboratory, case_with
-from hpc_pnps.studies.paper_numerics import COARSE, paper_error
+from hpc_pnps.studies.paper_numerics import GRADED, QUASI_UNIFORM, paper_error
 from hpc_pnps.verification.dna_pore import REFERENCES
 
 TARGET = {2: 0.002, 3: 0.01}  # in the paper's measure
 _CASE = REFERENCES[0].keys() | {"molecule.mobility": False}
+_METHODS = {
+    "ours": "default",
+    "goal": "the paper's method",
+    # The surrogate is blind to the pore's mouths, so this can serve the paper's elements better.
+    "uniform": "its elements, halving a graded mesh",
+}
 _BASELINE = {
     "solver.discretisation": "paper",
-    "solver.refinement": "goal",
     "solver.linear_solver": "direct",
     "solver.half_domain": False,
 }
@@ -40,8 +45,9 @@ _BASELINE = {
 def study(laboratory: Laboratory) -> bool:
     experiments: dict[str, Experiment] = {}
     for dimension in (3, 2):
-        cells = {2: (4_000, 60_000), 3: (15_000, 130_000)}[dimension][laboratory.full]
-        experiments[f"paper {dimension}"] = partial(_baseline, dimension, cells)
+        cells = {2: (4_000, 45_000), 3: (15_000, 110_000)}[dimension][laboratory.full]
+        for method in ("goal", "uniform"):
+            experiments[f"{method} {dimension}"] = partial(_baseline, dimension, method, cells)
         experiments[f"ours {dimension}"] = partial(_ours, dimension)
     results = laboratory.run(experiments)
     if results is None:
@@ -50,17 +56,19 @@ def study(laboratory: Laboratory) -> bool:
     lines = []
     for dimension, axes in zip((2, 3), panels, strict=True):
         seconds = {}
-        for method, name in (("ours", "default"), ("paper", "the paper's method")):
+        for method, name in _METHODS.items():
             steps = results[f"{method} {dimension}"]["steps"]
             table = {column: [step[column] for step in steps] for column in steps[0]}
             lines += [f"{dimension}D, {name}", aligned(table), ""]
             axes.loglog(table["seconds"], table["error"], "o-", label=name)
             seconds[method], how = _seconds_to_reach(steps, TARGET[dimension], method == "ours")
             lines += [f"It reaches {TARGET[dimension]:.1%} in {seconds[method]:.3g} s ({how}).", ""]
-        lines += [
-            f"{dimension}D: the default takes {seconds['paper'] / seconds['ours']:.1f} times less.",
-            "",
-        ]
+        for method in ("goal", "uniform"):
+            ratio = seconds[method] / seconds["ours"]
+            lines += [
+                f"{dimension}D: the default takes {ratio:.1f} times less than {_METHODS[method]}.",
+                "",
+            ]
         axes.axhline(TARGET[dimension], color="0.6", linewidth=0.7)
         axes.set(xlabel="CPU time (s)", ylabel="error of the force", title=f"{dimension}D")
         axes.legend(fontsize=8)
@@ -83,8 +91,11 @@ def _ours(dimension: int, comm: MPI.Comm) -> Record:
     return {"steps": steps}
 
 
-def _baseline(dimension: int, most_cells: int, comm: MPI.Comm) -> Record:
-    problem = Problem.of(case_with(_CASE | _BASELINE | {"solver.dimension": dimension}))
+def _baseline(dimension: int, method: str, most_cells: int, comm: MPI.Comm) -> Record:
+    problem = Problem.of(
+        case_with(_CASE | _BASELINE | {"solver.dimension": dimension, "solver.refinement": method})
+    )
+    grading = QUASI_UNIFORM[dimension] if method == "goal" else GRADED
     for group in (*ALWAYS_NEEDED, "goal"):
         for elements in (
             problem.elements,
@@ -94,7 +105,7 @@ def _baseline(dimension: int, most_cells: int, comm: MPI.Comm) -> Record:
             compiled_group(elements, group)
     steps, start = [], time.process_time()
     domain = mesh_layout(
-        comm, problem.layout, problem.conditions.solution, COARSE, dimension, half=False
+        comm, problem.layout, problem.conditions.solution, grading, dimension, half=False
     )
     meshing = time.process_time() - start
     while True:

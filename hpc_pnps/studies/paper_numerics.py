@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,9 @@ VARIANTS: dict[str, dict[str, Any]] = {
 }
 
 
-COARSE = Grading(layer=99, edge=99, wall=0.9, molecule=0.9, gap=99, growth=1.2)
+GRADED = Grading(layer=99, edge=99, wall=0.9, molecule=0.9, gap=99, growth=1.2)
+# Where the paper starts to refine, by dimension.
+QUASI_UNIFORM = {2: replace(GRADED, largest_nm=1.0), 3: replace(GRADED, largest_nm=2.5)}
 
 
 def paper_error(electric_and_drag_pN: np.ndarray) -> float:
@@ -90,7 +93,7 @@ def refinement_steps(
         "solver.dimension": dimension,
     }
     keys |= REFERENCES[0].keys() | {"molecule.mobility": False, "solver.tolerance": 1e-4}
-    level = _level(comm, keys, COARSE)
+    level = _level(comm, keys, QUASI_UNIFORM[dimension])
     while True:
         error = paper_error(level.solve().forces_pN[:2, 2])
         yield {"unknowns": level.equations.unknowns, "error": error}
