@@ -30,7 +30,7 @@ def start(*arguments, ranks=1, program=PROGRAM, **variables):
     )
 
 
-def finish(job, status=0, timeout=400):
+def finish(job, status=0, timeout=200):
     """Its standard output and error. `status` None means any failure."""
     try:
         out, err = job.communicate(timeout=timeout)

@@ -125,7 +125,7 @@ def test_trajectories_sample_the_boltzmann_distribution():
     # U = 2r² + z/2 in a closed can, with a mobility that varies tenfold and is not diagonal.
     def mobility(r, z):
         scale = 0.1 + z**2 / 4
-        return scale * (1 - 0.6 * r**2), scale * (1 - 0.2 * r**2), 1.5 * scale, 0.3 * r * scale
+        return scale * np.exp(-(r**2)), scale * (1 - 0.2 * r**2), 1.5 * scale, 0.3 * r * scale
 
     dynamics = Dynamics(
         field_with(lambda r, z: (4 * r, 0.5), mobility), shapely.box(0, 0, 1, 2), 1, 1, 0.05

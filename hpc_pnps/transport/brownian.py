@@ -97,8 +97,12 @@ class Dynamics:
         room, normal_r, normal_z = self._room(new_r, new_z)
         hit = np.flatnonzero(room < 0)
         if len(hit):
-            back_r = np.abs(new_r[hit] - 2 * room[hit] * normal_r[hit])
-            back_z = new_z[hit] - 2 * room[hit] * normal_z[hit]
+            # Along D n, and not along n, or a tilted tensor would drive a flux along the wall.
+            n_r, n_z, a, b, c = (v[hit] for v in (normal_r, normal_z, rr, rz, zz))
+            first, second = a * n_r + b * n_z, c * n_z
+            depth = 2 * room[hit] / (first**2 + second**2)
+            back_r = np.abs(new_r[hit] - depth * a * first)
+            back_z = new_z[hit] - depth * (b * first + c * second)
             cornered = self._room(back_r, back_z)[0] < 0
             new_r[hit], new_z[hit] = (
                 np.where(cornered, r[hit], back_r),

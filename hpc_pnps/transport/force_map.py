@@ -17,6 +17,7 @@ _EVEN = ("F_z_pN", "current_pA", "F_drag_z_pN", "mobility_zz", "mobility_rr", "m
 _ODD = ("F_x_pN", "mobility_rz")
 _LOGARITHMIC = _EVEN[3:]  # so that they stay positive
 _STRETCHES = (1.0, 2.0, 4.0, 8.0)
+_SAFETY = 1.3  # the nearest samples can miss the roughest spot
 FIRST_POINTS = 12
 
 
@@ -163,7 +164,7 @@ class ForceMap:
 
     def _expected_errors(self) -> np.ndarray:
         candidates = self._region.candidates
-        return np.max(
+        return _SAFETY * np.max(
             [
                 np.sqrt(spline.variance(candidates))
                 * (spline.roughness(candidates) / ranges).max(axis=1)

@@ -31,6 +31,11 @@ def import_solver() -> None:
         _load(name)
 
 
+def import_slepc() -> None:
+    """On every rank, even if one alone uses it: they shut it down together."""
+    _load("slepc4py.SLEPc")
+
+
 def _load(name: str) -> None:
     try:
         importlib.import_module(name)

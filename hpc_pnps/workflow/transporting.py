@@ -34,6 +34,7 @@ from hpc_pnps.transport.force_map import ForceMap
 from hpc_pnps.transport.relaxation import relaxation_rates_per_ns
 from hpc_pnps.workflow.mapping import map_of
 from hpc_pnps.workflow.planning import study_of
+from hpc_pnps.workflow.stack import import_slepc
 from hpc_pnps.workflow.transport_files import FOLDER, Findings, write_findings
 
 
@@ -75,6 +76,7 @@ def run_transport(
 ) -> Findings | None:
     """None if it was stopped. The solves of the empty pore and the batches of molecules are
     farmed, and a second call finds them done."""
+    import_slepc()
     job = from_root(world, lambda: _prepare(run, overrides))
     folder, empties = run / FOLDER, {curve.empty_key: curve.empty_case for curve in job.curves}
 
