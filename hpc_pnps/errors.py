@@ -29,5 +29,5 @@ class AccuracyError(SolveError):
     """The accuracy asked for needs more cells than are allowed."""
 
 
-class Stopped(PnpsError):  # noqa: N818 - not an error
+class Stopped(PnpsError):
     """The run was asked to stop. Raised on every rank of a task, after its checkpoint."""

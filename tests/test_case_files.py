@@ -50,7 +50,8 @@ def test_an_empty_file_is_the_empty_dna_pore():
         ("[pore]\nradius_nm = 1,5", "line 2"),
         ("pore = 3", "must be a table"),
         (
-            "[electrolyte]\nions = [{name='K', valence=1, diffusivity_nm2_per_ns=2, concentration_mM=9}]",
+            "[electrolyte]\nions = [{name='K', valence=1, "
+            "diffusivity_nm2_per_ns=2, concentration_mM=9}]",
             "not neutral",
         ),
     ],

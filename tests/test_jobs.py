@@ -42,7 +42,8 @@ def wait_until_done(slurm, timeout=240):
 
 
 def test_signal_checkpoint_requeue_and_completion(slurm):
-    text = "solver = { dimension = 3, accuracy = 0.2 }\nsweep.z_nm = [0, 1]\noutput.checkpoint_minutes = 0"
+    text = "solver = { dimension = 3, accuracy = 0.2 }\nsweep.z_nm = [0, 1]\n"
+    text += "output.checkpoint_minutes = 0"
     job = submit(slurm, "large.sbatch", case_file(text, "my case.toml"))
     wait_for(lambda: list(Path("my case.run/checkpoints").glob("*/000001")))
     slurm("scancel", "--signal=USR1", job)

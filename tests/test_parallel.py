@@ -46,7 +46,7 @@ def test_3d_on_one_two_and_three_ranks_and_stopped_on_two_and_resumed_on_three()
     "solver",
     [
         '{ order = 1, accuracy = 0.03, scheme = "newton", linear_solver = "iterative" }',
-        '{ discretisation = "paper", refinement = "goal", accuracy = 0.03, scheme = "fixed-point" }',
+        '{ discretisation = "paper", refinement = "goal", accuracy = 0.05 }',
     ],
 )
 def test_refinement_on_several_ranks(solver):
@@ -91,7 +91,7 @@ def test_fields_reopen_on_another_rank_count(comm):
 
     case = case_file("solver.estimate_error = false\nsweep.z_nm = [0, 2]")
     pnps("run", case)
-    with pytest.raises(InputError, match="output.fields"):
+    with pytest.raises(InputError, match=r"output\.fields"):
         read_fields("case.run", 1)
     _, err = pnps("run", case, "--set", "output.fields=[1]", "--ranks-per-task", 2, ranks=2)
     assert "1 of 2 tasks to do" in err

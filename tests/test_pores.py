@@ -234,7 +234,8 @@ def test_the_own_mesh_example(comm):
 
     for name in ("own-mesh.toml", "slanted.geo"):
         shutil.copy(EXAMPLES / name, name)
-    script = "import gmsh; gmsh.initialize(); gmsh.open('slanted.geo'); gmsh.model.mesh.generate(3); gmsh.write('slanted.msh')"
+    script = "import gmsh; gmsh.initialize(); gmsh.open('slanted.geo'); "
+    script += "gmsh.model.mesh.generate(3); gmsh.write('slanted.msh')"
     pnps(program=("-c", script))
     pnps("run", "own-mesh.toml", "--ranks-per-task", 2, ranks=2)
     row = row_of("own-mesh.run")

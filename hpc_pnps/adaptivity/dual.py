@@ -42,8 +42,8 @@ def dual_solution(
 
     duals = {name: fem.Function(equations.fields[name].function_space) for name in equations.pnp}
     duals[VELOCITY] = flow = _moving_molecule(systems, -drag, at_rest)
-    for name, ion in equations.species.items():
-        per_flux = (1 - share) * ion.valence * PA_PER_CHARGE_PER_NS / better.current_scale_pA
+    for name, species in equations.species.items():
+        per_flux = (1 - share) * species.valence * PA_PER_CHARGE_PER_NS / better.current_scale_pA
         duals[name].x.array[:] = 0.0 if at_rest else per_flux * _across_the_pore(equations, name)
 
     # The adjoint equation of each field: every term tested with its dual, and the goal.

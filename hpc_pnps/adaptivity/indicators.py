@@ -1,4 +1,4 @@
-"""Which cells cause the error: the size of the correction times that of the dual's, cell by cell."""
+"""Which cells cause the error: on each, the size of the correction times that of the dual's."""
 
 from __future__ import annotations
 

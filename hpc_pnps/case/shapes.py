@@ -68,7 +68,8 @@ def outline_polygon(points: Sequence[Point], lines: Sequence[int] = ()) -> shape
 
     if len(points) > MOST_OUTLINE_POINTS:
         raise InputError(
-            f"the outline has {len(points)} points; the limit is {MOST_OUTLINE_POINTS}. Thin it out."
+            f"the outline has {len(points)} points; the limit is {MOST_OUTLINE_POINTS}. "
+            "Thin it out."
         )
     for index, (r, _) in enumerate(points):
         if r < SMALLEST_PART_NM:

@@ -83,7 +83,7 @@ def case_of_row(study: Study, rows: Rows, row: int) -> Case:
     """Turned about the axis so that the molecule lies at y = 0, x ≥ 0."""
     if row < 0:
         return without_molecule(case_of_row(study, rows, ~row))
-    values = {key: _typed(key, column[row]) for key, column in rows.columns.items()}
+    values: dict[str, Any] = {key: _typed(key, column[row]) for key, column in rows.columns.items()}
     x, y, z = (values.pop(axis) for axis in POSITION_AXES)
     if not np.isnan(z):
         values["molecule.position_nm"] = (distance_from_axis(x, y), 0.0, z)

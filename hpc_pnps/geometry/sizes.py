@@ -152,8 +152,8 @@ class SizeField:
                     front = self._grading.neck_nm * (a.real / self._narrowest) ** 2
                     size = min(size, front)
                     for share in (0, 1 / 3, 2 / 3):
-                        inner = (complex(share * p.real, p.imag) for p in (a, b))
-                        features.append((*inner, front, False))
+                        start, end = (complex(share * p.real, p.imag) for p in (a, b))
+                        features.append((start, end, front, False))
                 features.append((a, b, size, is_wall))
         return features
 

@@ -1,1 +1,1 @@
-"""Weak forms, and the forces and currents that follow from the fields. Private: see docs/python.md."""
+"""Weak forms, forces and currents. Private: see docs/python.md."""

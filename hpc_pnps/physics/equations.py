@@ -27,7 +27,7 @@ FLOW = (VELOCITY, PRESSURE)
 Fields = dict[str, np.ndarray]  # `Meshes.cellwise` values of φ, each g, u and p̃
 
 # The terms of each equation: those that stand once, and those that stand once for each ion.
-_TERMS = {
+_TERMS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     POTENTIAL: (("electric_field",), ("ion_charge",)),
     "ion": ((), ("ion_transport",)),
     VELOCITY: (("viscous_stress",), ("ion_push",)),

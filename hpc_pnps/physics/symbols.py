@@ -85,8 +85,10 @@ class Symbols:
         numbers = count(10**8)
         self.whole, self.water = (ufl.Mesh(geometry, next(numbers)) for _ in range(2))
         self.space = {
-            name: ufl.FunctionSpace(self.water if wet else self.whole, element(dimension, *kind))
-            for name, (wet, *kind) in elements.spaces().items()
+            name: ufl.FunctionSpace(
+                self.water if wet else self.whole, element(dimension, degree, vector)
+            )
+            for name, (wet, degree, vector) in elements.spaces().items()
         }
 
         def field(space: Space) -> ufl.Coefficient:

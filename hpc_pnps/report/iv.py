@@ -20,8 +20,11 @@ def iv_summaries(
     if BIAS not in swept:
         return []
     electrolyte, summaries = case.electrolyte, []
-    bottoms = [each.bottom_concentration_mM for each in (electrolyte, *electrolyte.ions)]
-    gradient = any(bottoms) or "electrolyte.bottom_concentration_mM" in swept
+    bottoms = [ion.bottom_concentration_mM for ion in electrolyte.ions]
+    gradient = (
+        any([*bottoms, electrolyte.bottom_concentration_mM])
+        or "electrolyte.bottom_concentration_mM" in swept
+    )
     for label, rows in curves(table, swept, BIAS):
         bias, first = np.unique(table[BIAS][rows], return_index=True)
         if len(bias) > 1:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,7 +19,7 @@ from hpc_pnps.transport.axis import Channel
 from hpc_pnps.transport.force_map import ForceMap
 from hpc_pnps.transport.models import point_size_forces_pN
 
-LOOKS = {
+LOOKS: dict[str, dict[str, Any]] = {
     "finite": {"color": style.GREEN, "label": "finite size"},
     "hybrid": {"color": style.RED, "label": "hybrid size", "linestyle": "--"},
     "point": {"color": style.BLUE, "label": "point size", "linestyle": ":"},
@@ -151,7 +152,11 @@ def trajectories(events: Table, trace: Table) -> Figure:
         for outcome, colour in (("returned", "0.65"), ("translocated", style.GREEN)):
             chosen = events["outcome"][entered] == outcome
             axes[name].hist(
-                values[chosen], bins, color=colour, alpha=0.8, label=f"{chosen.sum()} {outcome}"
+                values[chosen],
+                list(bins),
+                color=colour,
+                alpha=0.8,
+                label=f"{chosen.sum()} {outcome}",
             )
         axes[name].set_ylabel("molecules")
     axes["dwell"].set(xscale="log", xlabel="time between the mouths (ns)")
@@ -176,7 +181,9 @@ def map_plot(field: ForceMap) -> Figure:
     titles = {name: title for name, title in titles.items() if np.isfinite(values[name]).all()}
     page, panels = style.figure(1, len(titles), 2.4, 5.6)
     for axes, (name, title) in zip(panels, titles.items(), strict=True):
-        look = {"cmap": "RdBu_r", "norm": CenteredNorm()} if name.startswith("F") else {}
+        look: dict[str, Any] = (
+            {"cmap": "RdBu_r", "norm": CenteredNorm()} if name.startswith("F") else {}
+        )
         shown = np.ma.masked_where(outside, values[name].reshape(r.shape))
         page.colorbar(axes.pcolormesh(r, z, shown, **look), ax=axes, location="top", label=title)
         draw_solids(axes, region.layout)

@@ -151,7 +151,8 @@ class SchurInverse:
             solver = LinearSolver(workspace, prefix, options, lambda pc: cycle.attach(pc, matrix))
             solver.set_matrix(matrix)
             # A first solve makes PETSc read the options of the inner levels.
-            solver.solve(*map(workspace.own, matrix.createVecs()), rtol=0.1)
+            x, b = map(workspace.own, matrix.createVecs())
+            solver.solve(b, x, rtol=0.1)
             return solver.ksp
 
         mass = equations.bind("pressure_mass")

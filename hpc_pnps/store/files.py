@@ -80,7 +80,7 @@ def open_hdf5(path: Path, sealed: bool = True) -> h5py.File:
         version = int(file.attrs["format_version"])
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
         raise DamagedError(f"{path} is damaged") from error
-    if FORMAT_VERSION < version and (intact or version < 1000):
+    if version > FORMAT_VERSION and (intact or version < 1000):
         raise InputError(
             f"{path} has format version {version}, and this hpc-pnps reads up to version "
             f"{FORMAT_VERSION}. Upgrade hpc-pnps, or choose another directory with -o."

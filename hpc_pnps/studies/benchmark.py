@@ -78,7 +78,7 @@ def study(laboratory: Laboratory) -> bool:
 
 
 def _ours(dimension: int, comm: MPI.Comm) -> Record:
-    steps = []
+    steps: list[Record] = []
     for accuracy in (0.03, 0.01, 0.003) if dimension == 3 else (0.01, 0.002, 0.0005):
         case = case_with(_CASE | {"solver.accuracy": accuracy, "solver.dimension": dimension})
         if not steps:

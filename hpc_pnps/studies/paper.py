@@ -129,7 +129,8 @@ def _numerical_findings(results: dict[str, Record], plane: list[tuple[float, flo
     for scheme in SCHEMES:
         first = int(np.argmax(np.array(results[scheme]["errors"]) < 1e-4))
         lines.append(
-            f"{scheme}: four digits after {first + 1} iterations and {results[scheme]['seconds'][first]:.1f} s"
+            f"{scheme}: four digits after {first + 1} iterations "
+            f"and {results[scheme]['seconds'][first]:.1f} s"
         )
     for variant in numerics.VARIANTS:
         count = sum(results["plane {} {}".format(*p)]["iterations"][variant] > 0 for p in plane)
@@ -144,7 +145,8 @@ def _numerical_findings(results: dict[str, Record], plane: list[tuple[float, flo
     for dimension, elements in product((2, 3), ("paper-stabilised", "default")):
         tube = results[f"tube {dimension} {elements}"]
         lines.append(
-            f"tube in {dimension}D, {elements}: the current converges as N^{_rate(tube['unknowns'], tube['errors']):.2f}"
+            f"tube in {dimension}D, {elements}: the current converges "
+            f"as N^{_rate(tube['unknowns'], tube['errors']):.2f}"
         )
     return lines
 

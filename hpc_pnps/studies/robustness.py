@@ -9,10 +9,10 @@ from hpc_pnps.studies.experiments import Laboratory, solving
 
 
 def study(laboratory: Laboratory) -> bool:
-    charges, biases, salts = [(-2.0,), (-2000.0,), (1.0, 3000.0)]
+    charges, biases, salts = [-2.0], [-2000.0], [1.0, 3000.0]
     if laboratory.full:
-        charges, biases = (0.0, -0.5, -1.0, -2.0), (-100.0, -500.0, -1000.0, -2000.0)
-        salts = (1.0, 30.0, 300.0, 3000.0)
+        charges, biases = [0.0, -0.5, -1.0, -2.0], [-100.0, -500.0, -1000.0, -2000.0]
+        salts = [1.0, 30.0, 300.0, 3000.0]
     keys = ("pore.surface_charge_e_per_nm2", "drive.bias_mV", "electrolyte.concentration_mM")
     plane = list(product(charges, biases, salts))
     results = laboratory.run(
@@ -28,6 +28,7 @@ def study(laboratory: Laboratory) -> bool:
     remarks = [
         f"{point}: {r['message']}" for point, r in zip(plane, records, strict=True) if r["message"]
     ]
-    summary = f"{len(good)} of {len(records)} met the accuracy; {sum(bool(r['message']) for r in good)} needed the retry."
+    retried = sum(bool(record["message"]) for record in good)
+    summary = f"{len(good)} of {len(records)} met the accuracy; {retried} needed the retry."
     laboratory.conclude("robustness", [aligned(table), *remarks, summary])
     return len(good) == len(records)

@@ -102,7 +102,8 @@ def current_trace(batches: Sequence[Batch], open_pore_pA: float) -> dict[str, np
     """A few events in a row, without noise. The pauses between them are not to scale."""
     events = [np.array(trace) for batch in batches for trace in batch["traces"]][:8]
     pause = max(np.mean([event[0, -1] for event in events]) / 2, 1e-3)
-    pieces, now = [np.array([[0.0], [open_pore_pA]])], 0.0
+    pieces: list[Any] = [[[0.0], [open_pore_pA]]]
+    now = 0.0
     for event in events:
         start, end = now + pause, now + pause + event[0, -1]
         pieces += [

@@ -93,7 +93,7 @@ def _warnings(study: Study, rows: Rows) -> list[str]:
     x, y, z = (rows.columns[axis][solved] for axis in POSITION_AXES)
     others = [values[solved] for key, values in rows.columns.items() if key not in POSITION_AXES]
     ends = {0, *(int(pick(values)) for values in others for pick in (np.argmin, np.argmax))}
-    warnings = {}
+    warnings: dict[str, str] = {}
     for row in solved[sorted(ends)]:
         for warning in reservoir_warnings(case_of_row(study, rows, row), np.hypot(x, y), z):
             warnings.setdefault(warning[:20], warning)

@@ -163,7 +163,7 @@ def _of_map(job: _Job) -> list[_Curve]:
             f"the map is too coarse: its error is about {job.force_map.error_estimate:.2g}, above "
             "map.tolerance. Run it again, with a larger map.max_points if it stopped there."
         )
-    z = np.linspace(*sorted(job.study.map.z_nm), 161)
+    z = np.linspace(min(job.study.map.z_nm), max(job.study.map.z_nm), 161)
     samples = {"z_nm": z, **job.force_map._at(np.column_stack([np.zeros(len(z)), z]))}
     return [_Curve("", {}, job.study.case, samples)]
 
@@ -201,7 +201,10 @@ def _conclude(folder: Path, job: _Job) -> Findings:
         findings.values.append(curve.values)
         findings.empty_pore = findings.empty_pore or empty
     if job.batches:
-        batches, open_pore = [records[key] for key in job.batches], float(empty["current_pA"])
+        batches, open_pore = (
+            [records[key] for key in job.batches],
+            float(findings.empty_pore["current_pA"]),
+        )
         findings.events = trajectories.gather(batches, open_pore)
         findings.trace = trajectories.current_trace(batches, open_pore)
         findings.analyses[0].figures.update(trajectories.statistics(findings.events))

@@ -91,5 +91,6 @@ class _Checkpointer(Supervisor):
     def _say(self, what: str, state: State) -> None:
         if self._task.comm.rank == 0:
             log(
-                f"{row_name(self._row)} {what} iteration {state.iterations}, mesh {state.refinements + 1}"
+                f"{row_name(self._row)} {what} iteration {state.iterations}, "
+                f"mesh {state.refinements + 1}"
             )
