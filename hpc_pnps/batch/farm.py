@@ -10,6 +10,7 @@ import traceback
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -198,15 +199,15 @@ class Farm:
                 key = self._keys[index]
                 note.write(key, "start")
                 task = Assignment(
-                    key, self._tasks_comm, self._should_stop, lambda s, k=key: note.write(k, s)
+                    key, self._tasks_comm, self._should_stop, partial(note.write, key)
                 )
                 try:
                     record = self._perform(perform, task)
                 except Stopped:
-                    on_root(self.group, lambda index=index: self.board.release(index, RUNNING))
+                    on_root(self.group, partial(self._give_back, index))
                     raise
                 note.write()
-                on_root(self.group, lambda index=index, record=record: self._finish(index, record))
+                on_root(self.group, partial(self._finish, index, record))
         finally:
             note.close()
 
@@ -261,6 +262,9 @@ class Farm:
         )
         time.sleep(0.5)  # lets the launcher pass the message on
         self.world.Abort(1 if failure else 75)
+
+    def _give_back(self, index: int) -> None:
+        self.board.release(index, RUNNING)
 
     def _finish(self, index: int, record: Record) -> None:
         with phase("I/O"):

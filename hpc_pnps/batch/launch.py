@@ -37,4 +37,4 @@ def check_world(world: MPI.Comm) -> None:
 def split_into_groups(world: MPI.Comm, ranks_per_task: int) -> MPI.Comm:
     """Ranks left over join the groups, so every rank computes and no group is too small."""
     groups = max(world.size // ranks_per_task, 1)
-    return world.Split(world.rank * groups // world.size, world.rank)  # type: ignore[attr-defined,no-any-return]
+    return world.Split(world.rank * groups // world.size, world.rank)

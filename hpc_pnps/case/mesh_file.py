@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 
 from hpc_pnps.case.keys import nearest
-from hpc_pnps.case.schema import Mesh
+from hpc_pnps.case.schema import Mesh, MeshBoundary, MeshMaterial
 from hpc_pnps.case.text import read_bytes
 from hpc_pnps.errors import InputError
 
@@ -40,7 +40,7 @@ def summary(mesh: Mesh) -> Summary:
             f"mesh.file: {path} names no physical volume or surface. Give every region and "
             "boundary a named physical group in Gmsh."
         )
-    tables = {
+    tables: dict[str, tuple[int, tuple[MeshMaterial | MeshBoundary, ...]]] = {
         "materials": (dimension, mesh.materials),
         "boundaries": (dimension - 1, mesh.boundaries),
     }

@@ -29,7 +29,7 @@ def key_reference() -> str:
                 if not field.is_required()
                 else "required"
             )
-            meaning = field.description + (
+            meaning = str(field.description) + (
                 f" See `{key}` below." if table_in(field.annotation) else ""
             )
             row = f"| `{name}` | {default} | {', '.join(_allowed(field))} | {meaning} |"

@@ -88,7 +88,9 @@ def flux_against(axes: Axes, summary: Table, along: str, others: Sequence[str]) 
         rows = rows[np.argsort(summary[along][rows])]
         name = ", ".join(f"{key} = {value:g}" for key, value in zip(others, kind[1:], strict=True))
         for model in MODELS:
-            look = LOOKS[model] | ({"label": name if model == "finite" else ""} if others else {})
+            look: dict[str, Any] = LOOKS[model] | (
+                {"label": name if model == "finite" else ""} if others else {}
+            )
             axes.plot(
                 summary[along][rows],
                 summary[f"flux_{model}_per_s"][rows],

@@ -43,7 +43,8 @@ class RecordWriter:
 
     def _start_file(self) -> None:
         self._path = self._folder / f"{secrets.token_hex(8)}.h5"
-        self._lines, self._count = bytearray(), 0
+        self._lines = bytearray()
+        self._count: int = 0
 
     def _save(self) -> None:
         def fill(file: h5py.File) -> None:

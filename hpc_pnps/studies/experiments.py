@@ -41,7 +41,7 @@ class Laboratory:
             return {"status": "ok", **experiments[names[task.key]](task.comm)}
 
         with Farm(self.world, self.folder, self.stop) as farm:
-            to_do = farm.prepare(list(names))
+            to_do = farm.prepare(list(names), retry_failed=True)
             if self.world.rank == 0:
                 log(f"{self.folder}: {len(to_do)} of {len(names)} experiments to do")
             if to_do:

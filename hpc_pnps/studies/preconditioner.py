@@ -89,11 +89,11 @@ def spectrum(comm: MPI.Comm, length_nm: float) -> Record:
     with level.workspace() as workspace:
         systems = Systems(workspace, level.equations)
         systems.stokes.linearise()
-        blocks, schur = systems.stokes.blocks, systems.schur
+        blocks: dict[tuple[str, str], PETSc.Mat] = systems.stokes.blocks
+        schur = systems.schur
         viscous = LinearSolver(workspace, "viscous_", presets.DIRECT)
         viscous.set_matrix(blocks[VELOCITY, VELOCITY])
         gradient, divergence = blocks[VELOCITY, PRESSURE], blocks[PRESSURE, VELOCITY]
-        assert gradient is not None and divergence is not None
         force, flow, leak = (
             workspace.own(m.createVecLeft()) for m in (gradient, gradient, divergence)
         )
