@@ -242,3 +242,13 @@ def test_the_own_mesh_example(comm):
     assert row["error_estimate"] < 0.05
     assert row["F_electric_z_pN"] > 1  # a negative bead is pushed away from the negative side
     assert row["F_y_pN"] < -0.01  # and from the nearer wall
+
+
+def test_water_that_the_solids_seal_off_carries_nothing():
+    notched = [[1, -3], [3, -3], [3, 3], [1, 3], [1, 2.5], [2.5, 2.5], [2.5, 2], [1, 2]]
+    capped = [[1, -3], [2, -3], [2, 2], [3, 2], [3, 0], [4, 0], [4, 3], [1, 3]]
+    for outline, sealed in ((notched, False), (capped, True)):
+        case = case_file(f"pore = {{ shape = 'outline', outline = {outline} }}")
+        _, err = pnps("run", case, "-o", str(sealed))
+        assert ("seal off" in err) == sealed
+        assert row_of(str(sealed))["message"] == ""

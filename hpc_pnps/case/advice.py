@@ -5,24 +5,30 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import shapely
 
 from hpc_pnps.case.electrolyte import PER_NM3_PER_MM
 from hpc_pnps.case.layout import Layout, Segment
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import Case
+from hpc_pnps.case.section import SEALED
 
 _CURE = "Raise reservoir.radius_nm and reservoir.height_nm, unless you mean this box."
 
 
-def reservoir_warnings(case: Case, r_nm: np.ndarray, z_nm: np.ndarray) -> list[str]:
-    """Where the edge of the simulated box changes the answer, for a molecule at these places."""
+def warnings_for(case: Case, r_nm: np.ndarray, z_nm: np.ndarray) -> list[str]:
+    """Mostly: where the edge of the simulated box changes the answer, for a molecule at these places."""
     if case.mesh is not None:
         return []
     layout, solution = empty_pore(case), case.electrolyte._solution()
     assert layout.channel is not None
     reach, bottom, top = layout.box
     _, low, mouth, high = layout.channel.bounds
-    warnings = []
+    warnings = [
+        f"The solids seal off some water near (r, z) = ({spot.x:.3g}, {spot.y:.3g}) nm. It holds "
+        "no ions, and its walls no charge. Move the membrane if that is not meant."
+        for spot in (shapely.centroid(m.shape) for m in layout.materials if m.name == SEALED)
+    ]
 
     shift = sum(_access_shift(reach, depth) for depth in _depths(layout)) / _resistance(
         case, layout

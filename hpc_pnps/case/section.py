@@ -11,6 +11,7 @@ import shapely
 
 from hpc_pnps.case.layout import Boundary, Material, Point, Segment, Surface
 
+SEALED = "sealed water"
 GRID_NM = 1e-6  # points closer than this are one point
 
 
@@ -28,6 +29,13 @@ def cut(
         inside = face.representative_point()
         owner = next(part for part in parts if shapely.intersects(part.shape, inside))
         materials.append(replace(owner, shape=face))
+
+    # No ion reaches a pocket of water that the solids seal off, so it is only a dielectric.
+    pools = shapely.get_parts(shapely.union_all([m.shape for m in materials if m.water]))
+    baths = min(pools, key=lambda pool: pool.bounds[0])
+    for index, material in enumerate(materials):
+        if material.water and not baths.intersects(shapely.point_on_surface(material.shape)):
+            materials[index] = Material(SEALED, material.permittivity, material.shape)
 
     sides: dict[tuple[Point, Point], list[Material]] = defaultdict(list)
     for material in materials:

@@ -57,7 +57,8 @@ def solids_of(pore: Pore, membrane: Membrane, reservoir: Reservoir) -> Solids:
         sheet = _under_coating(body, box, pore)
         return Solids(body - sheet, sheet, channel, box, (low, high))
     pieces = shapely.get_parts(shapely.box(0, low, reach, high) - body)
-    return Solids(body, max(pieces, key=lambda part: part.bounds[2]), channel, box, (low, high))
+    outside = [piece for piece in pieces if not channel.intersects(piece.representative_point())]
+    return Solids(body, shapely.MultiPolygon(outside), channel, box, (low, high))
 
 
 def outline_polygon(points: Sequence[Point], lines: Sequence[int] = ()) -> shapely.Polygon:

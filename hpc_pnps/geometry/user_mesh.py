@@ -128,6 +128,9 @@ def _charge_meets_barrel(cells: Cells, layout: Layout) -> bool:
 
 def _tag_water_surface(cells: Cells, layout: Layout, names: list[str]) -> Cells:
     """Where water meets a solid is a wall, named or not. Its outer surface must be named."""
+    from scipy.sparse import coo_array  # slow to load, and most runs have no mesh file
+    from scipy.sparse.csgraph import connected_components
+
     dimension = cells.points.shape[1]
     corners = np.sort(cells.nodes[:, simplices.facet_nodes(dimension, 1)]).reshape(-1, dimension)
     _, facet = np.unique(corners, axis=0, return_inverse=True)
@@ -143,7 +146,7 @@ def _tag_water_surface(cells: Cells, layout: Layout, names: list[str]) -> Cells:
 
     def refuse(faulty: np.ndarray, problem: str) -> None:
         for at in np.flatnonzero(faulty)[:1]:
-            name = "a surface" if tags[at] == NO_SURFACE else repr(names[tags[at] - 3])
+            name = "a surface" if tags[at] < 3 else repr(names[tags[at] - 3])
             place = ", ".join(f"{x:.4g}" for x in cells.points[corners[at]].mean(axis=0))
             raise InputError(f"{name} at ({place}) nm {problem}")
 
@@ -162,6 +165,17 @@ def _tag_water_surface(cells: Cells, layout: Layout, names: list[str]) -> Cells:
     tags[between & unnamed] = _BARE_WALL
     tags[between & (bodies > 0)] = _BARE_MOLECULE
     tags[on_axis] = _AXIS
+
+    # Cells and facets as one graph, to find water that no ion can reach.
+    links = (np.flatnonzero(water) // (dimension + 1), len(cells.nodes) + facet[water])
+    size = len(cells.nodes) + len(facet)
+    graph = coo_array((np.ones(water.sum()), links), shape=(size, size))
+    pool = connected_components(graph, directed=False)[1][len(cells.nodes) + facet]
+    fed = pool[water & np.isin(tags, layout.tags(Boundary.TOP, Boundary.BOTTOM))]
+    refuse(
+        water & ~np.isin(pool, fed) & ~on_axis & (wet == 1),
+        "bounds sealed-off water. Make that a solid.",
+    )
     return replace(cells, surface=tags.reshape(cells.surface.shape))
 
 

@@ -16,10 +16,17 @@ from matplotlib.patches import Circle, Patch
 from matplotlib.tri import Triangulation
 
 from hpc_pnps.case.layout import Layout, Segment
+from hpc_pnps.case.section import SEALED
 from hpc_pnps.case.tasks import Rows
 from hpc_pnps.report import style
 
-_FILL = {"water": "#eaf4fb", "charged water": "#c5e3d4", "pore": "#d9c8a9", "membrane": "#b5b5b5"}
+_FILL = {
+    "water": "#eaf4fb",
+    "charged water": "#c5e3d4",
+    "pore": "#d9c8a9",
+    "membrane": "#b5b5b5",
+    SEALED: "#bcd7ea",
+}
 _MOST_CIRCLES = 150
 
 

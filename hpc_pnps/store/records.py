@@ -23,6 +23,7 @@ _MOST_RECORDS, _MOST_BYTES = 256, 500_000
 class RecordWriter:
     def __init__(self, run: Path) -> None:
         self._folder = run / "tasks"
+        self._count = 0
         self._start_file()
 
     def add(self, key: str, record: Record) -> None:
@@ -44,7 +45,7 @@ class RecordWriter:
     def _start_file(self) -> None:
         self._path = self._folder / f"{secrets.token_hex(8)}.h5"
         self._lines = bytearray()
-        self._count: int = 0
+        self._count = 0
 
     def _save(self) -> None:
         def fill(file: h5py.File) -> None:

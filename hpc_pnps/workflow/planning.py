@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_pnps.case.advice import reservoir_warnings
+from hpc_pnps.case.advice import warnings_for
 from hpc_pnps.case.checks import why_unused
 from hpc_pnps.case.keys import POSITION_AXES, flatten
 from hpc_pnps.case.loading import Study, make_study
@@ -95,6 +95,6 @@ def _warnings(study: Study, rows: Rows) -> list[str]:
     ends = {0, *(int(pick(values)) for values in others for pick in (np.argmin, np.argmax))}
     warnings: dict[str, str] = {}
     for row in solved[sorted(ends)]:
-        for warning in reservoir_warnings(case_of_row(study, rows, row), np.hypot(x, y), z):
+        for warning in warnings_for(case_of_row(study, rows, row), np.hypot(x, y), z):
             warnings.setdefault(warning[:20], warning)
     return list(warnings.values())
