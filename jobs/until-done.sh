@@ -21,9 +21,11 @@ before=$(progress)
 srun --mpi="$MPI_TYPE" "$PNPS" run "$case_file" -o "$directory" "$@"
 status=$?
 
-# 0, 1 and 2 are final. 75 is a clean stop, and anything else a crash or a lost node.
+# 0 and 2 are final. So is 1 if no task is left; but srun also gives 1 when memory ran out.
+# 75 is a clean stop, and anything else a crash or a lost node.
 counter=$directory/.idle-runs-${SLURM_ARRAY_TASK_ID:-0}
-if ((status <= 2)); then
+finished() { "$PNPS" status "$directory" 2>/dev/null | grep -qE '^left: +0$'; }
+if ((status == 0 || status == 2)) || { ((status == 1)) && finished; }; then
     rm -f "$counter"
     exit "$status"
 fi

@@ -146,3 +146,22 @@ def test_the_key_reference_is_up_to_date():
     assert (ROOT / "docs" / "keys.md").read_text() == key_reference(), (
         "run python -m hpc_pnps.case.reference"
     )
+
+
+def test_a_stored_sweep_over_a_holes_length_opens_again():
+    from hpc_pnps.case.tasks import case_of_row
+    from hpc_pnps.workflow.planning import study_of
+
+    study = make_study({"pore": {"shape": "cone"}}, {"sweep.pore.length_nm": [4, 5]}, "", Path())
+    plan = plan_for(study, rows_of(study))
+    assert case_of_row(study_of(plan), plan.rows, 1).membrane.thickness_nm == 5
+
+
+def test_a_cap_is_part_of_the_task_only_where_it_decides_the_answer():
+    assert rows("", "solver.max_cells=999").keys == rows("").keys
+    assert (
+        len(rows("solver.estimate_error = false\nsweep.solver.max_cells = [999, 9999]").distinct())
+        == 2
+    )
+    with pytest.raises(InputError, match="no effect"):
+        rows("sweep.solver.max_cells = [999, 9999]")

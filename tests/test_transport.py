@@ -162,6 +162,7 @@ def known_columns(r, z):
         "F_x_pN": -8 * r * np.exp(-((z / 5) ** 8)),
         "F_z_pN": 3 * bump * (1 + r**2) - 2 * np.exp(-((z / 5) ** 6)),
         "current_pA": -100 - 10 * bump,
+        "F_y_pN": 0 * z,
         "F_drag_z_pN": 0 * z,
         **{f"mobility_{name}": 0.3 + 0.01 * z**2 for name in ("zz", "rr", "tt")},
         "mobility_rz": 0 * z,

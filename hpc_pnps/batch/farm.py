@@ -39,6 +39,7 @@ class Assignment:
     comm: MPI.Comm
     should_stop: Callable[[], bool]  # collective
     note_stage: Callable[[str], None]
+    secure: Callable[[Record], None]  # collective: store a result before going on to extras
 
 
 Perform = Callable[[Assignment], Record]
@@ -61,6 +62,7 @@ class Farm:
         self._board: Board | None = None
         self._keys: list[str] = []
         self._again: set[str] = set()
+        self._posted: set[str] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -152,16 +154,23 @@ class Farm:
         for path in damaged:
             log(set_aside(path, self.run))
         ledger = Ledger(self.run)
-        verdicts = self._judge(ledger, records)
-        records |= verdicts
+        verdicts = self._judge(ledger, {k: r for k, r in records.items() if k not in again})
+        records = verdicts | {
+            k: r for k, r in records.items() if r["status"] == "ok" or k not in verdicts
+        }
+        # A map posts its tasks round after round, but a job tries each only once.
+        fresh = set(keys) - self._posted - set(verdicts)
+        self._posted.update(keys)
 
         def state(key: str) -> bytes:
-            if key not in records or (retry_failed and ledger.is_suspect(key)):
+            if key not in records or (
+                (retry_failed or key in again) and key in fresh and ledger.is_suspect(key)
+            ):
                 # A task that was under way at a death waits until the rest are handed out.
                 return RUNNING if ledger.is_suspect(key) else TO_DO
             if records[key]["status"] == "ok":
-                return TO_DO if key in again else DONE
-            return TO_DO if retry_failed and key not in verdicts else FAILED
+                return TO_DO if key in again and key in fresh else DONE
+            return TO_DO if retry_failed and key in fresh else FAILED
 
         self.board.reset(owner, b"".join(map(state, keys)))
 
@@ -199,7 +208,11 @@ class Farm:
                 key = self._keys[index]
                 note.write(key, "start")
                 task = Assignment(
-                    key, self._tasks_comm, self._should_stop, partial(note.write, key)
+                    key,
+                    self._tasks_comm,
+                    self._should_stop,
+                    partial(note.write, key),
+                    partial(self._secure, key),
                 )
                 try:
                     record = self._perform(perform, task)
@@ -262,6 +275,9 @@ class Farm:
         )
         time.sleep(0.5)  # lets the launcher pass the message on
         self.world.Abort(1 if failure else 75)
+
+    def _secure(self, key: str, record: Record) -> None:
+        on_root(self._tasks_comm, partial(self._writer.add, key, record))
 
     def _give_back(self, index: int) -> None:
         self.board.release(index, RUNNING)

@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from hpc_pnps.case import tables as user_tables
 from hpc_pnps.case.checks import check
 from hpc_pnps.case.keys import POSITION_AXES, explain, with_values
-from hpc_pnps.case.schema import Case, Map, Table, Transport
+from hpc_pnps.case.schema import HOLES, LENGTH_KEYS, Case, Map, Table, Transport
 from hpc_pnps.case.shapes import MOST_OUTLINE_POINTS, outline_polygon
 from hpc_pnps.case.sweep import Axis, dotted, read_axes
 from hpc_pnps.case.text import read_text
@@ -38,6 +38,9 @@ class Study:
 
     def variant(self, values: Mapping[str, Any]) -> Case:
         """The case with some dotted keys changed, checked."""
+        lengths = [value for key, value in values.items() if key in LENGTH_KEYS]
+        if self.case.pore.shape in HOLES and lengths:
+            values = {**dict.fromkeys(LENGTH_KEYS, lengths[0]), **values}
         case = validated(Case, with_values(self.tables, values))
         check(case)
         return case

@@ -20,6 +20,7 @@ Concentration = Annotated[Number, Field(ge=0.001, le=10000)]
 Diffusivity = Annotated[Number, Field(ge=0.001, le=100)]
 
 HOLES = ("cylinder", "cone", "hourglass")  # the shapes that are holes in a solid membrane
+LENGTH_KEYS = ("pore.length_nm", "membrane.thickness_nm")  # for those, one and the same
 
 
 def _key(default: Any, meaning: str, **limits: Any) -> Any:

@@ -19,6 +19,11 @@ LIMIT_MB = 20
 
 LENGTH = {"nm": 1, "å": 0.1, "a": 0.1, "ang": 0.1, "angstrom": 0.1, "ångström": 0.1, "pm": 1e-3}
 LENGTH |= {"μm": 1e3, "um": 1e3, "micron": 1e3, "mm": 1e6, "m": 1e9}
+LENGTH |= {
+    prefix + meter: factor
+    for prefix, factor in (("nano", 1), ("micro", 1e3), ("milli", 1e6), ("", 1e9))
+    for meter in ("meter", "metre")
+}
 VOLTAGE = {"mv": 1.0, "v": 1e3}
 CURRENT = {"pa": 1.0, "fa": 1e-3, "na": 1e3, "μa": 1e6, "ua": 1e6, "a": 1e12}
 
@@ -31,17 +36,34 @@ class Column:
 
 
 OUTLINE = (Column(("r", "radius", "rho", "x"), LENGTH), Column(("z", "height", "y"), LENGTH))
-POSITIONS = tuple(Column(names, LENGTH, False) for names in (("x", "r"), ("y",), ("z",)))
+POSITIONS = tuple(
+    Column(names, LENGTH, False) for names in (("x", "r", "radius", "rho"), ("y",), ("z", "height"))
+)
 CURVE = (
-    Column(("bias", "v", "u", "voltage", "potential"), VOLTAGE),
-    Column(("current", "i", "j"), CURRENT),
+    Column(("bias", "v", "u", "vm", "voltage", "potential"), VOLTAGE),
+    Column(("current", "i", "im", "j"), CURRENT),
 )
 
 _NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?"
 _VALUE = re.compile(rf"({_NUMBER})\s*([^\W\d]*)")
 _HEADING = re.compile(r"([^\W\d_]+)(?:[\s_(\[/,]+(?:in\s+)?([^\s)\]]*)[)\]]?)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_LENGTH_UNIT = re.compile(r"\bunits?\b\s*[:=,;]?\s*([^\W\d_]+)|(?:\bin |[(\[])([^\W\d_]+)\b")
+_DECLARED_UNITS = re.compile(r"\bunits?\b\s*(?:[:=,;\t]|is\b|are\b)(.*)")
+_MENTIONED_UNIT = re.compile(r"(?:\bin |\bunits? (?:of )?|[(\[])([^\W\d_]+)\b")
+_LABELS = (
+    "index",
+    "id",
+    "idx",
+    "n",
+    "no",
+    "nr",
+    "point",
+    "row",
+    "name",
+    "label",
+    "note",
+    "comment",
+)
 
 Line = tuple[int, str]
 
@@ -131,11 +153,11 @@ class _Reader:
         self, above: list[Line], used: list[int]
     ) -> tuple[list[tuple[Column, int, float]], int]:
         """Each column with its place and unit, and how many values a row may have."""
-        stated = self._stated_unit(above)
+        stated = self._stated_units(above)
         for at in reversed(range(len(above))):
             number, line = above[at]
             fields = self._split(line.lstrip("#% "))
-            if _is_comment(line) and len(fields) != used[-1] + 1:
+            if self._holds_only_units(line) or (_is_comment(line) and len(fields) != used[-1] + 1):
                 continue
             headings = [_heading(field) for field in fields]
             known = [self._column_named(name) for name, _ in headings]
@@ -155,16 +177,19 @@ class _Reader:
         return self._layout_without_header(above, used, stated), used[-1] + 1
 
     def _layout_without_header(
-        self, above: list[Line], used: list[int], stated: str
+        self, above: list[Line], used: list[int], stated: list[str]
     ) -> list[tuple[Column, int, float]]:
         columns = list(self._wanted)
         if len(used) == 1 and not any(column.required for column in columns):
             columns = columns[-1:]
         last = [(n, line) for n, line in above if not _is_comment(line)][-1:]
         for number, line in last:
-            if self._delimiter != " " and 1 < sum(map(bool, self._split(line))) == len(used):
+            fields = [field for field in self._split(line) if field]
+            names = [field for field in fields if not self._is_unit(field.casefold())]
+            if len(used) in (len(fields), len(names)):
                 raise InputError(
-                    f"line {number}: the columns {line!r} are not known. Name them {self._example}."
+                    f"line {number}: the columns {line!r} are not known. Name them "
+                    f"{self._example}, or start the line with # if it is a title."
                 )
         if len(used) != len(columns):
             raise InputError(
@@ -185,7 +210,8 @@ class _Reader:
                     f"{', '.join(fields)}. Name the columns {self._example}."
                 )
         unknown = [f for f in fields if f and self._column_named(_heading(f)[0]) is None]
-        near = [f for f in unknown if re.search(r"(?i)(\b|_)[xyz]|(?<!inde)(?<!id)[xyz](\b|_)", f)]
+        # With a coordinate missing, a strange column may well be that one.
+        near = [f for f in unknown if _heading(f)[0] not in _LABELS]
         if near and len(found) < len(self._wanted):
             raise InputError(
                 f"line {number}: the column {near[0]} is not known. Name them {self._example}."
@@ -201,7 +227,7 @@ class _Reader:
         for number, line in rows:
             fields = line.split() if self._delimiter == " " else self._split(line)
             words = [field.strip("()[] ").casefold() for field in fields]
-            if units or not any(word in column.units for word in words for column in self._wanted):
+            if units or not any(map(self._is_unit, words)):
                 raise InputError(
                     f"line {number}: {line[:40]!r} holds neither numbers nor units. Correct it, or "
                     "start the line with # to leave it out."
@@ -209,26 +235,41 @@ class _Reader:
             units = words
         return units + [""] * width
 
-    def _stated_unit(self, above: list[Line]) -> str:
-        """A unit of length in a title or comment, such as COMSOL's `% Length unit: µm`."""
-        words = [
-            (named or bracketed).casefold()
-            for _, line in above
-            for named, bracketed in _LENGTH_UNIT.findall(line.replace("Unit", "unit"))
-        ]
-        units = {LENGTH[word]: word for word in words if word in LENGTH and word != "a"}
-        return "?" if len(units) > 1 else next(iter(units.values()), "")
+    def _stated_units(self, above: list[Line]) -> list[str]:
+        """Units in a title or comment, such as COMSOL's `% Length unit: µm`."""
+        stated = []
+        for number, line in above:
+            text = line.casefold()
+            words = [w for w in _MENTIONED_UNIT.findall(text) if w != "a" and self._is_unit(w)]
+            if declared := _DECLARED_UNITS.search(text):
+                words = [w for w in re.findall(r"[^\W\d_]+", declared[1]) if self._is_unit(w)]
+                if not words:
+                    raise InputError(
+                        f"line {number}: no known unit in {line[:40]!r}. Name the columns like "
+                        f"{self._example}, and remove that line."
+                    )
+            elif _is_comment(line) and self._holds_only_units(line):
+                words = re.findall(r"[^\W\d_]+", text)
+            stated += words
+        return stated
 
-    def _factor(self, column: Column, unit: str, stated: str, number: int) -> float:
-        unit = unit or (stated if column.units is LENGTH else "")
-        if unit == "?":
+    def _is_unit(self, word: str) -> bool:
+        return any(_unit_factor(column, word) for column in self._wanted)
+
+    def _holds_only_units(self, line: str) -> bool:
+        words = re.findall(r"\w+", line.casefold())
+        return bool(words) and all(map(self._is_unit, words))
+
+    def _factor(self, column: Column, unit: str, stated: list[str], number: int) -> float:
+        factors = {_unit_factor(column, word) for word in ([unit] if unit else stated)} - {0.0}
+        if len(factors) > 1:
             raise InputError(f"line {number}: several units are named. Use {self._example}.")
-        if unit and unit not in column.units and unit.removesuffix("s") not in column.units:
+        if unit and not factors:
             raise InputError(
                 f"line {number}: {unit!r} is not a unit of {column.names[0]} that is known. "
-                f"Use one of {', '.join(column.units)}."
+                f"Name the columns like {self._example}, or with Å, µm, m, V, nA or A."
             )
-        return column.units.get(unit) or column.units.get(unit.removesuffix("s"), 1.0)
+        return factors.pop() if factors else 1.0
 
     def _value(self, field: str, number: int, column: Column, factor: float) -> float:
         match = _VALUE.fullmatch(field)
@@ -243,7 +284,7 @@ class _Reader:
             if mark in field:
                 self._marks.setdefault(mark, (number, field))
         if match[2]:
-            factor = self._factor(column, match[2].casefold(), "", number)
+            factor = self._factor(column, match[2].casefold(), [], number)
         return float(f"{float(digits) * factor:.12g}")
 
     def _check_decimal_marks(self, fields: list[str]) -> None:
@@ -258,7 +299,14 @@ class _Reader:
             )
 
 
+def _unit_factor(column: Column, word: str) -> float:
+    """0 if the word is no unit of this column."""
+    return column.units.get(word) or column.units.get(word.removesuffix("s") * (len(word) > 4), 0.0)
+
+
 def _is_comment(line: str) -> bool:
+    if re.match(r"#[A-Z/0]+[!?]|#N/A", line):  # a spreadsheet's error is a bad value
+        return False
     return line.lstrip('\t"').startswith(("#", "%")) or line.casefold().startswith("sep=")
 
 

@@ -72,6 +72,8 @@ def physics_of(case: Case) -> dict[str, Any]:
     """What decides a task's answer, besides the position: the keys that are not at default."""
     flat = flatten(case, changed_only=True)
     physics = {key: value for key, value in flat.items() if not key.startswith(_NOT_PHYSICS)}
+    if not case.solver.estimate_error and "solver.max_cells" in flat:
+        physics["solver.max_cells"] = case.solver.max_cells  # nothing else then bounds the error
     if case.molecule is not None:
         physics["molecule"] = True
     if case.mesh is not None:
@@ -127,7 +129,10 @@ def rows_of(study: Study, positions: np.ndarray | None = None) -> Rows:
                 for row in members:
                     rows.empty_keys[row] = empty if rows.keys[row] else ""
         for key in swept:
-            if reason := why_unused(case, key):
+            reason = why_unused(case, key)
+            if key.startswith(_NOT_PHYSICS) and (case.solver.estimate_error or "cells" not in key):
+                reason = "it is a limit, and does not change the answer"
+            if reason:
                 raise InputError(f"sweep.{key} would have no effect: {reason}. Remove it.")
         if not study.axes and positions is None and rows.messages[0]:
             raise InputError(

@@ -22,6 +22,8 @@ def read_bytes(path: Path, limit_mb: int) -> bytes:
             data = file.read(limit_mb * 10**6 + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from error
+    except ValueError as error:
+        raise InputError(f"{str(path)!r} is not a file name. Check the path.") from error
     if len(data) > limit_mb * 10**6:
         raise InputError(f"{path}: larger than the limit of {limit_mb} MB. Is it the right file?")
     return data

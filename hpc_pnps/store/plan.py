@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpc_pnps.case.schema import HOLES, LENGTH_KEYS
 from hpc_pnps.case.tasks import Rows
 from hpc_pnps.errors import InputError
 from hpc_pnps.store.files import DamagedError, open_hdf5, write_hdf5
@@ -58,6 +59,8 @@ class Plan:
     def differences(self, earlier: Plan) -> list[str]:
         """The physics that changed. A key that either sweeps is free to differ."""
         swept = {*self.swept, *earlier.swept}
+        if self.resolved["pore.shape"] in HOLES and swept.intersection(LENGTH_KEYS):
+            swept.update(LENGTH_KEYS)
         changed = [
             key
             for key in sorted({*self.physics, *earlier.physics} - swept)

@@ -12,7 +12,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Solution
-from hpc_pnps.case.layout import Layout
+from hpc_pnps.case.layout import Layout, Segment
 from hpc_pnps.errors import InputError
 from hpc_pnps.transport import flux, passage
 from hpc_pnps.transport.passage import Landscape
@@ -54,6 +54,14 @@ class Channel:
         spokes = shapely.linestrings([[(0, z), (reach, z)] for z in heights])
         return np.asarray(np.interp(z_nm, heights, shapely.bounds(spokes & blocked)[:, 0]))
 
+    def landmarks_nm(self) -> list[float]:
+        """Where the channel's wall bends or changes its charge, the mouths included."""
+        assert self.layout.channel is not None
+        segments = [s.shape for s in self.layout.surfaces if isinstance(s.shape, Segment)]
+        ends = np.array([point for each in segments for point in (each.start, each.end)])
+        lining = shapely.dwithin(self.layout.channel, shapely.points(ends), 1e-5)
+        return sorted(set(ends[lining, 1].tolist()))
+
     def require_room(self) -> None:
         if self.narrowest_nm <= self.radius_nm:
             raise InputError(
@@ -80,9 +88,9 @@ def require_enough(channel: Channel, z_nm: np.ndarray, force_pN: np.ndarray) -> 
     chords = np.diff(z_nm) * (force_pN[1:] + force_pN[:-1]) / 2
     doubt = np.abs(np.diff(spline(z_nm)) - chords) / solution.kT_pN_nm
     middles = (z_nm[1:] + z_nm[:-1]) / 2
-    # A barrier at a mouth could hide between samples that are far apart.
+    # A barrier at a mouth, a neck or a change of charge could hide between far samples.
     width = channel.radius_nm + min(solution.debye_length_nm, channel.narrowest_nm)
-    at_mouth = [(z_nm[:-1] <= mouth) & (mouth <= z_nm[1:]) for mouth in (low, high)]
+    at_mouth = [(z_nm[:-1] <= mouth) & (mouth <= z_nm[1:]) for mouth in channel.landmarks_nm()]
     coarse = (doubt > LARGEST_DOUBT_KT) | (np.any(at_mouth, axis=0) & (np.diff(z_nm) > width))
     if coarse.any():
         missing = ", ".join(f"{z:.4g}" for z in middles[coarse])

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
+from hpc_pnps.errors import SolveError
+
 _MOST_CELLS = 400_000
 TRACED = 250  # molecules of a batch whose current is recorded
 
@@ -81,6 +83,8 @@ class Dynamics:
         ]
         columns = [drift_r * dt, drift_z * dt, *noise, dt, at["current_pA"]]
         self._steps = np.stack(columns, axis=2).reshape(-1, len(columns)).astype(np.float32)
+        if not np.isfinite(self._steps).all():
+            raise SolveError("the map has no force or mobility at some places")
 
     def advance(
         self, r: np.ndarray, z: np.ndarray, random: np.random.Generator

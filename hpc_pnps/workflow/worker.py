@@ -51,6 +51,8 @@ class Worker:
         solved = self._simulator.solve(case, _Checkpointer(task, self._run, case, row))
         task.note_stage("solved")
         with phase("I/O"):
+            if task.key in self._with_fields or task.key == self._pictured:
+                task.secure(solved.record)
             if task.key in self._with_fields:
                 saved_fields.save(self._run, task.key, case, solved)
             if task.key == self._pictured:
