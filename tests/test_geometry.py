@@ -64,8 +64,8 @@ def test_any_star_shaped_outline_parts_the_reservoirs(reaches):
 
 
 def mesh(comm, keys, dimension):
+    from hpc_pnps.simulation.first_mesh import first_mesh
     from hpc_pnps.simulation.problem import Problem
-    from hpc_pnps.simulation.task import first_mesh
 
     return first_mesh(comm, Problem.of(load_case(None, keys | {"solver.dimension": dimension})))
 

@@ -196,9 +196,9 @@ def test_a_cold_start_converges_at_the_extremes(comm, salt_mM):
 
 
 def test_background_and_continuation_leave_the_answer(comm):
+    from hpc_pnps.simulation.first_mesh import first_mesh
     from hpc_pnps.simulation.level import Level
     from hpc_pnps.simulation.problem import Problem
-    from hpc_pnps.simulation.task import first_mesh
     from hpc_pnps.solvers.nonlinear import Progress
 
     problem = Problem.of(load_case(None, IN_PORE | {"electrolyte.bottom_concentration_mM": 100}))

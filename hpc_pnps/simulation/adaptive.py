@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -12,9 +12,11 @@ from hpc_pnps.adaptivity.estimate import Estimate
 from hpc_pnps.adaptivity.marking import doerfler
 from hpc_pnps.adaptivity.surrogate import goal_indicators
 from hpc_pnps.geometry.domain import Domain
+from hpc_pnps.geometry.meshing import MOST_SERIAL_CELLS
 from hpc_pnps.geometry.refinement import refine
 from hpc_pnps.physics.equations import Fields
 from hpc_pnps.physics.observables import Observables
+from hpc_pnps.simulation.first_mesh import first_mesh
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.solvers.nonlinear import Progress
@@ -66,33 +68,40 @@ def solve_to_accuracy(level: Level, state: State, pause: Pause) -> Outcome:
         if not settings.estimate_error:
             return Outcome(level, found, None)
         with level.estimator(found, partial(pause, level, "estimate")) as estimator:
-            estimate, domain = estimator.estimate, level.domain
+            estimate = estimator.estimate
             if estimate.worst <= settings.accuracy:
                 return Outcome(level, found, estimate)
-            raise_order = _should_raise_order(level, estimate, cap)
-            by_estimate = settings.refinement == "estimate" and not raise_order
-            indicators = estimator.indicators() if by_estimate else None
+            remedy = _remedy(level, estimate, state, cap)
+            indicators = estimator.indicators() if remedy == "estimate" else None
         del estimator
-        if raise_order:
-            state.order, fields = 3, estimate.fields
-            problem = problem.at_order(3)
+        domain, fields = level.domain, estimate.fields
+        if remedy == "order":
+            state.order, problem = 3, problem.at_order(3)
+        elif remedy == "remesh":
+            # Quadratic elements err as h³ to h⁴.
+            scale = (0.7 * settings.accuracy / estimate.worst) ** 0.3
+            domain, fields = first_mesh(domain.comm, problem, scale=scale), {}
         else:
             domain, fields = _refined(level, estimate, indicators, cap // _weight(problem))
-        stuck = domain is level.domain and not raise_order
+        stuck = domain is level.domain and remedy != "order"
         if stuck or state.refinements == MOST_REFINEMENTS:
-            limit = f"{MOST_REFINEMENTS} refinements did not lower it enough"
-            if stuck:
-                limit = f"the cap of {cap:,} cells stopped the refinement. Raise solver.max_cells"
-                limit += " or --ranks-per-task"
-            shortfall = (
-                f"accuracy not reached: the error is about {estimate.worst:.2g}, against "
-                f"solver.accuracy = {settings.accuracy:g}, and {limit}"
-            )
-            return Outcome(level, found, estimate, shortfall)
-        state.earlier_iterations, state.progress = state.iterations, state.progress.as_guess()
+            return Outcome(level, found, estimate, _shortfall(level, estimate, cap if stuck else 0))
+        progress = replace(state.progress.as_guess(), started=bool(fields))
+        state.earlier_iterations, state.progress = state.iterations, progress
         state.refinements += 1
         level = Level(problem, domain, fields)
         pause(level, "refinement")
+
+
+def _shortfall(level: Level, estimate: Estimate, cap: int) -> str:
+    limit = f"{MOST_REFINEMENTS} refinements did not lower it enough"
+    if cap:
+        limit = f"the cap of {cap:,} cells stopped the refinement. Raise solver.max_cells"
+        limit += " or --ranks-per-task"
+    return (
+        f"accuracy not reached: the error is about {estimate.worst:.2g}, against "
+        f"solver.accuracy = {level.problem.settings.accuracy:g}, and {limit}"
+    )
 
 
 def _weight(problem: Problem) -> int:
@@ -100,15 +109,19 @@ def _weight(problem: Problem) -> int:
     return 3 if problem.elements.order > 2 else 1
 
 
-def _should_raise_order(level: Level, estimate: Estimate, cap: int) -> bool:
-    """Cubic elements on the same mesh cut the error about tenfold, and are already solved for."""
-    settings = level.problem.settings
-    free = (settings.order, settings.discretisation, settings.refinement) == (
-        "auto",
-        "default",
-        "estimate",
-    )
-    return free and estimate.worst > 2 * settings.accuracy and 3 * level.domain.total_cells <= cap
+def _remedy(level: Level, estimate: Estimate, state: State, cap: int) -> str:
+    """`order`, `remesh`, or the `solver.refinement` that picks cells to split."""
+    settings, domain = level.problem.settings, level.domain
+    usual = settings.refinement == "estimate" and settings.discretisation == "default"
+    if not usual or 4 * domain.total_cells * _weight(level.problem) > cap:
+        return settings.refinement
+    if estimate.worst > 2.5 * settings.accuracy:
+        # Cubic elements on the same mesh gain up to tenfold, and are already solved for.
+        return "order" if settings.order == "auto" else "estimate"
+    # Splitting tetrahedra spreads, and quadruples a small mesh even for a near miss.
+    can_remesh = all(material.shape is not None for material in domain.layout.materials)
+    is_first = state.refinements == 0 and domain.total_cells < MOST_SERIAL_CELLS / 4
+    return "remesh" if can_remesh and is_first and domain.dimension == 3 else "estimate"
 
 
 def _refined(

@@ -12,12 +12,12 @@ from hpc_pnps.case.schema import Case, Solver
 from hpc_pnps.errors import AccuracyError, SolveError
 from hpc_pnps.geometry.cells import Cells
 from hpc_pnps.geometry.domain import Domain
-from hpc_pnps.geometry.meshing import mesh_layout, too_many_cells
 from hpc_pnps.geometry.sizes import Grading
 from hpc_pnps.geometry.user_mesh import named_layout, read_mesh
 from hpc_pnps.physics.equations import Fields
 from hpc_pnps.simulation import snapshot
 from hpc_pnps.simulation.adaptive import State, solve_to_accuracy
+from hpc_pnps.simulation.first_mesh import first_mesh, grading_of
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.simulation.record import Record, record_of
@@ -84,12 +84,17 @@ class Simulator:
         if not safer and (saved := supervisor.checkpoint()):
             level, state = snapshot.resume(problem, saved)
         elif (
-            neighbour and _is_near(neighbour.case, case) and neighbour.grading == _grading(problem)
+            neighbour
+            and _is_near(neighbour.case, case)
+            and neighbour.grading == grading_of(problem)
         ):
             level = Level(problem, neighbour.domain, neighbour.fields)
             state = State(neighbour.progress.as_guess())
         else:
-            level, state = Level(problem, first_mesh(self.comm, problem, cells, safer)), State()
+            level, state = (
+                Level(problem, first_mesh(self.comm, problem, cells, 0.75 if safer else 1)),
+                State(),
+            )
             if safer and problem.elements.logarithmic and not problem.conditions.is_equilibrium:
                 state.progress.background = BACKGROUND
         del neighbour, cells
@@ -99,7 +104,11 @@ class Simulator:
             state.seconds = earlier + time.perf_counter() - start
             if stage == "solve" and state.refinements == 0 and not safer:
                 self._neighbour = _Neighbour(
-                    case, _grading(problem), level.domain, level.equations.export(), state.progress
+                    case,
+                    grading_of(problem),
+                    level.domain,
+                    level.equations.export(),
+                    state.progress,
                 )
             supervisor.pause(level, state, stage)
 
@@ -122,40 +131,6 @@ def stored_problem(case: Case, dimension: int, membrane_z_nm: tuple[float, float
     """For saved fields, which must open without the case's own mesh file."""
     layout = replace(named_layout(case), membrane_z_nm=membrane_z_nm) if case.mesh else None
     return Problem.of(case, layout, dimension)
-
-
-def first_mesh(
-    comm: MPI.Comm, problem: Problem, cells: Cells | None = None, finer: bool = False
-) -> Domain:
-    settings, layout, dimension = problem.settings, problem.layout, problem.dimension
-    cap = settings.max_cells * comm.size
-    if cells is not None:
-        domain = Domain.distribute(comm, cells, layout, half=False)
-    else:
-        grading = _grading(problem)
-        if finer:
-            grading = replace(
-                grading.coarsened(0.85), layer=0.6 * grading.layer, neck_nm=0.6 * grading.neck_nm
-            )
-        solution, half, aim = problem.conditions.solution, settings.half_domain, float(cap)
-        for _ in range(3):  # the count can only be guessed beforehand
-            domain = mesh_layout(comm, layout, solution, grading, dimension, half, aim)
-            if domain.total_cells <= cap:
-                break
-            aim *= 0.8 * cap / domain.total_cells
-    if domain.total_cells > cap:
-        raise AccuracyError(too_many_cells(domain.total_cells, cap))
-    return domain
-
-
-def _grading(problem: Problem) -> Grading:
-    settings, conditions = problem.settings, problem.conditions
-    # The paper's kinds of refinement start from a coarse mesh.
-    accuracy = settings.accuracy if settings.refinement == "estimate" else 1.0
-    bias = conditions.bias_mV / conditions.solution.thermal_voltage_mV
-    return Grading.for_accuracy(accuracy, problem.dimension, problem.elements.order).under_bias(
-        problem.layout, bias
-    )
 
 
 def _safer(settings: Solver) -> Solver:

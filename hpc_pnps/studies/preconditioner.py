@@ -14,9 +14,9 @@ from hpc_pnps._collective import on_root
 from hpc_pnps.physics.equations import PRESSURE, VELOCITY
 from hpc_pnps.report import style
 from hpc_pnps.report.terminal import aligned
+from hpc_pnps.simulation.first_mesh import first_mesh
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
-from hpc_pnps.simulation.task import first_mesh
 from hpc_pnps.solvers import presets
 from hpc_pnps.solvers.krylov import LinearSolver
 from hpc_pnps.solvers.steps import Steps

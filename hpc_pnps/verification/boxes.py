@@ -9,9 +9,9 @@ from hpc_pnps.case.electrolyte import Solution
 from hpc_pnps.case.layout import Boundary, Layout, Material, Segment, Surface
 from hpc_pnps.errors import SolveError
 from hpc_pnps.simulation.adaptive import Outcome, State, solve_to_accuracy
+from hpc_pnps.simulation.first_mesh import first_mesh
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
-from hpc_pnps.simulation.task import first_mesh
 
 E_PER_NM2_PER_C_PER_M2 = 1e-18 / 1.602176634e-19
 
