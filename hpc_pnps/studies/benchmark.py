@@ -61,7 +61,7 @@ def study(laboratory: Laboratory) -> bool:
             table = {column: [step[column] for step in steps] for column in steps[0]}
             lines += [f"{dimension}D, {name}", aligned(table), ""]
             axes.loglog(table["seconds"], table["error"], "o-", label=name)
-            seconds[method], how = _seconds_to_reach(steps, TARGET[dimension], method == "ours")
+            seconds[method], how = _seconds_to_reach(steps, dimension, method == "ours")
             lines += [f"It reaches {TARGET[dimension]:.1%} in {seconds[method]:.3g} s ({how}).", ""]
         for method in ("goal", "uniform"):
             ratio = seconds[method] / seconds["ours"]
@@ -120,8 +120,9 @@ def _baseline(dimension: int, method: str, most_cells: int, comm: MPI.Comm) -> R
         domain, meshing = finer, meshing + time.process_time() - start
 
 
-def _seconds_to_reach(steps: list[Record], target: float, ours: bool) -> tuple[float, str]:
+def _seconds_to_reach(steps: list[Record], dimension: int, ours: bool) -> tuple[float, str]:
     """Ours counts the run that was asked for the target. The baseline is read off its curve."""
+    target = TARGET[dimension]
     if ours:
         return next(s["seconds"] for s in steps if s["asked"] <= target >= s["error"]), "measured"
     errors, seconds = (np.log([step[name] for step in steps]) for name in ("error", "seconds"))
@@ -129,7 +130,11 @@ def _seconds_to_reach(steps: list[Record], target: float, ours: bool) -> tuple[f
     if len(missed) and missed[-1] < len(steps) - 1:
         pair = [missed[-1] + 1, missed[-1]]
         return float(np.exp(np.interp(np.log(target), errors[pair], seconds[pair]))), "interpolated"
-    slope, offset = np.polyfit(seconds[-4:], errors[-4:], 1)
-    return float(
-        np.exp((np.log(target) - offset) / slope)
-    ), "extrapolated from its last four meshes"
+    # Its coarse meshes are too erratic to fit, so grant it the paper's rate from the last one on.
+    sizes = np.log([step["unknowns"] for step in steps])
+    cost = (
+        max(1.0, (seconds[-1] - seconds[-2]) / (sizes[-1] - sizes[-2])) if len(steps) > 1 else 1.0
+    )
+    growth = (errors[-1] - np.log(target)) * dimension / 2
+    how = f"extrapolated, with error as N^-2/{dimension} and time as N^{cost:.1f}"
+    return float(np.exp(seconds[-1] + cost * growth)), how
