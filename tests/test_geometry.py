@@ -96,6 +96,13 @@ def test_awkward_positions_are_meshed(comm, position):
     assert_sound(mesh(comm, {"molecule.position_nm": position}, 3))
 
 
+def test_a_rough_outline_is_meshed_in_3d(comm):
+    random, angles = np.random.default_rng(1), np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    reach = random.uniform(0.85, 1, len(angles))
+    outline = np.column_stack([2.2 + reach * np.cos(angles), 1.5 * reach * np.sin(angles)]).round(2)
+    assert_sound(mesh(comm, {"pore": {"shape": "outline", "outline": outline.tolist()}}, 3))
+
+
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_refinement_snaps_without_slivers_and_carries_fields(comm, dimension):
     from hpc_pnps.geometry.cells import straight_jacobians

@@ -23,10 +23,17 @@ def build(layout: Layout, dimension: int, opening: float) -> dict[int, int]:
     occ = gmsh.model.occ
 
     owners = [i for i, m in enumerate(layout.materials) if isinstance(m.shape, shapely.Polygon)]
-    parts = [_face(layout.materials[i].shape) for i in owners]
-    if dimension == 3:
-        shapes = [layout.materials[i].shape for i in owners]
-        parts = [_half_turn(part, shape) for part, shape in zip(parts, shapes, strict=True)]
+    if dimension == 2:
+        parts = [_face(layout.materials[i].shape) for i in owners]
+    else:
+        # The plain water is what the other parts leave of the box.
+        plain = [
+            i
+            for i in owners
+            if layout.materials[i].water and not layout.materials[i].charge_e_per_nm3
+        ]
+        owners = [plain[0], *(i for i in owners if i not in plain)]
+        parts = [_half_box(layout), *(_half_turn(layout.materials[i].shape) for i in owners[1:])]
 
     sphere = layout.molecule
     if sphere is not None:
@@ -42,7 +49,7 @@ def build(layout: Layout, dimension: int, opening: float) -> dict[int, int]:
     if len(parts) + len(mouths) > 1:
         _, pieces = occ.fragment(parts, mouths)
     occ.synchronize()
-    # The molecule comes last, so it takes over the water that it displaces.
+    # Later parts take over what they share with earlier ones, and the molecule comes last.
     return {tag: owner for owner, piece in zip(owners, pieces, strict=False) for _, tag in piece}
 
 
@@ -56,16 +63,24 @@ def _face(polygon: shapely.Polygon) -> Entity:
     return 2, occ.addPlaneSurface(loops)
 
 
-def _half_turn(face: Entity, shape: shapely.Polygon) -> Entity:
-    occ, (inner, low, outer, high) = gmsh.model.occ, shape.bounds
-    if inner > 0:
-        return next(e for e in occ.revolve([face], 0, 0, 0, 0, 0, 1, math.pi) if e[0] == 3)
-    # Half a turn would leave an edge along the axis, and slivers where a molecule nears it.
-    occ.rotate([face], 0, 0, 0, 0, 0, 1, -math.pi / 2)
-    body = next(e for e in occ.revolve([face], 0, 0, 0, 0, 0, 1, 2 * math.pi) if e[0] == 3)
-    box = occ.addBox(-2 * outer, 0, low - 1, 4 * outer, 2 * outer, high - low + 2)
-    half, _ = occ.intersect([body], [(3, box)])
-    return 3, half[0][1]
+def _half_turn(shape: shapely.Polygon) -> Entity:
+    swept = gmsh.model.occ.revolve([_face(shape)], 0, 0, 0, 0, 0, 1, math.pi)
+    return next(entity for entity in swept if entity[0] == 3)
+
+
+def _half_box(layout: Layout) -> Entity:
+    """Half a turn would leave an edge along the axis, and slivers where a molecule nears it."""
+    occ, (radius, bottom, top) = gmsh.model.occ, layout.box
+    swept = occ.extrude([_half_disc(radius, bottom)], 0, 0, top - bottom)
+    return next(entity for entity in swept if entity[0] == 3)
+
+
+def _half_disc(radius: float, z: float) -> Entity:
+    occ = gmsh.model.occ
+    right, back, left = (occ.addPoint(x, y, z) for x, y in ((radius, 0), (0, radius), (-radius, 0)))
+    rim = occ.addCircleArc(right, back, left, center=False)
+    occ.remove([(0, back)])
+    return 2, occ.addPlaneSurface([occ.addCurveLoop([rim, occ.addLine(left, right)])])
 
 
 def _half_ball(sphere: Sphere, dimension: int) -> Entity:
@@ -94,10 +109,7 @@ def _mouth(mouth: Segment, sphere: Sphere | None, dimension: int, opening: float
         if hole >= radius:
             return []
         return [(1, occ.addLine(occ.addPoint(hole, 0, z), occ.addPoint(radius, 0, z)))]
-    right, back, left = (occ.addPoint(x, y, z) for x, y in ((radius, 0), (0, radius), (-radius, 0)))
-    rim = occ.addCircleArc(right, back, left, center=False)
-    occ.remove([(0, back)])
-    disc = [(2, occ.addPlaneSurface([occ.addCurveLoop([rim, occ.addLine(left, right)])]))]
+    disc = [_half_disc(radius, z)]
     if sphere is not None and hole:
         disc, _ = occ.cut(disc, [(2, occ.addDisk(sphere.r_nm, 0, z, hole, hole))])
     return list(disc)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import gmsh
@@ -12,16 +12,16 @@ import numpy as np
 from dolfinx.io.gmsh import cell_perm_array
 from dolfinx.mesh import CellType
 
-from hpc_pnps.case.layout import Boundary, Layout
+from hpc_pnps.case.layout import Boundary, Layout, Segment
 from hpc_pnps.errors import SolveError
 from hpc_pnps.geometry import cad
-from hpc_pnps.geometry.cells import NO_SURFACE, Cells, distortion, facet_nodes
+from hpc_pnps.geometry.cells import NO_SURFACE, Cells, distortion, facet_nodes, in_space
 from hpc_pnps.geometry.sizes import SizeField
 from hpc_pnps.geometry.untangling import LEAST_DISTORTION, untangle
 
 _QUADRATIC = {1: 8, 2: 9, 3: 11}  # Gmsh's element types
 _ON_SURFACE_NM = 1e-5
-_ATTEMPTS = 5
+_ATTEMPTS = 8
 _OPTIONS = {
     "General.Terminal": 0,
     "General.AbortOnError": 1,  # an exception would leave Gmsh locked for good
@@ -37,23 +37,37 @@ _OPTIONS = {
 
 def generate(layout: Layout, dimension: int, sizes: SizeField, opening: float) -> Cells:
     """Valid quadratic cells for the cross-section (2D) or the half domain y ≥ 0 (3D)."""
-    for attempt in range(_ATTEMPTS):
-        # Unlucky coincidences go away when the sizes change a little.
-        shrink = 0.93**attempt
+    spots, shrink = np.empty((0, 4)), 1.0  # (x, y, z) and size, where cells were inverted
+
+    def size_at(x: float, y: float, z: float) -> float:
+        size = shrink * sizes(x, y, z)
+        if len(spots):
+            apart = np.linalg.norm(spots[:, :3] - (x, y, z), axis=1)
+            size = min(size, np.maximum(spots[:, 3], 0.6 * apart - spots[:, 3]).min())
+        return size
+
+    for _ in range(_ATTEMPTS):
         try:
-            cells = untangle(_mesh(layout, dimension, sizes, shrink, opening * shrink))
-            if distortion(cells.points[cells.nodes]).min() > LEAST_DISTORTION:
+            cells = untangle(_mesh(layout, dimension, size_at, opening * shrink))
+            nodes = cells.points[cells.nodes]
+            bad = nodes[~(distortion(nodes) > LEAST_DISTORTION)]
+            if len(bad) == 0:
                 return cells
+            smaller = np.linalg.norm(np.ptp(bad, axis=1), axis=1) / 3
+            spots = np.vstack([spots, np.column_stack([in_space(bad.mean(axis=1)), smaller])])
             reason = "a curved cell is inverted"
         except Exception as error:  # Gmsh raises nothing more specific
-            reason = str(error)
+            # Unlucky coincidences go away when the sizes change a little.
+            reason, shrink = str(error), 0.93 * shrink
     raise SolveError(f"Gmsh made no valid mesh in {_ATTEMPTS} attempts: {reason}")
 
 
-def _mesh(layout: Layout, dimension: int, sizes: SizeField, shrink: float, opening: float) -> Cells:
+def _mesh(
+    layout: Layout, dimension: int, size_at: Callable[[float, float, float], float], opening: float
+) -> Cells:
     with model():
         materials = cad.build(layout, dimension, opening)
-        gmsh.model.mesh.setSizeCallback(lambda _d, _t, x, y, z, _h: shrink * sizes(x, y, z))
+        gmsh.model.mesh.setSizeCallback(lambda _d, _t, x, y, z, _h: size_at(x, y, z))
         gmsh.model.mesh.generate(dimension)
         if errors := [line for line in gmsh.logger.get() if line.startswith("Error")]:
             raise SolveError(errors[0])
@@ -97,11 +111,34 @@ def _signal_handlers_kept() -> Iterator[None]:
 def _extract(layout: Layout, dimension: int, materials: dict[int, int]) -> Cells:
     points, surfaces = node_positions(), {}
     for _, entity in gmsh.model.getEntities(dimension - 1):
-        if len(nodes := np.unique(elements_of(dimension - 1, entity))):
+        # By its vertices in 3D, where Gmsh can misplace the edge nodes of a narrow cone.
+        if len(nodes := np.unique(elements_of(dimension - 1, entity)[:, :3])):
             surfaces[entity] = _surface_through(points[nodes], layout, dimension)
     cells = assemble_cells(points if dimension == 3 else points[:, ::2], materials, surfaces)
     _check_closed(cells, layout)
+    if dimension == 3:
+        _mend_edge_nodes(cells, layout)
     return cells
+
+
+def _mend_edge_nodes(cells: Cells, layout: Layout) -> None:
+    """Halfway in r, angle and z lies on every cone through an edge's two ends."""
+    facets, points = cells.nodes[:, facet_nodes(3, 2)], cells.points
+    for tag, surface in enumerate(layout.surfaces):
+        if isinstance(surface.shape, Segment):
+            vertices, middles = np.hsplit(facets[cells.surface == tag], 2)
+            ends = points[vertices[:, [[1, 2], [0, 2], [0, 1]]].reshape(-1, 2)]
+            middles = middles.ravel()
+            astray = (
+                np.abs(surface.shape.project(points[middles]) - points[middles]).max(
+                    axis=1, initial=0
+                )
+                > _ON_SURFACE_NM
+            )
+            ends, halfway = ends[astray], ends[astray].mean(axis=1)
+            radius = np.linalg.norm(ends[..., :2], axis=2).mean(axis=1)
+            halfway[:, :2] *= (radius / np.linalg.norm(halfway[:, :2], axis=1))[:, None]
+            points[middles[astray]] = halfway
 
 
 def node_positions() -> np.ndarray:

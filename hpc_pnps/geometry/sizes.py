@@ -129,6 +129,7 @@ class SizeField:
         self, solution: Solution, dimension: int
     ) -> list[tuple[complex, complex, float, bool]]:
         features = []
+        others = shapely.get_parts(self._layout.lines(Boundary.WALL, Boundary.INTERFACE))
         charged_volumes = [m for m in self._layout.materials if _charged_volume(m)]
         for surface in self._layout.surfaces:
             segment = surface.shape
@@ -144,8 +145,12 @@ class SizeField:
             if not (is_wall or charged or curved):
                 continue
             layer = self._grading.layer * solution.layer_thickness_nm(surface.charge_e_per_nm2)
+            apart = shapely.distance(line, others)
+            room = min(line.length, apart[apart > 0].min(initial=math.inf))
             for a, b in _pieces(segment):
                 size = self._grading.wall * (min(a.real, b.real) or self._narrowest)
+                if curved:  # a cell must not bulge through the next surface
+                    size = min(size, 2 * self._grading.wall * math.sqrt(max(a.real, b.real) * room))
                 if charged:
                     size = min(size, layer * min(self._remoteness(a), self._remoteness(b)))
                 if is_wall and self._grading.neck_nm < math.inf and self._lines_channel(a, b):
