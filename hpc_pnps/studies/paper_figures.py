@@ -36,7 +36,7 @@ def robustness(plane: Mapping[tuple[float, float], Record]) -> Figure:
         [
             ("fixed point", "fixed point", 100, style.BLUE),
             ("+ voltage schedule, 20 iterations", "+ voltage schedule", 20, style.SKY),
-            ("+ voltage schedule, 100 iterations", "+ voltage schedule", 100, "#cfe8f7"),
+            ("+ voltage schedule, 100 iterations", "+ voltage schedule", 100, "#b5dbf3"),
         ],
         [("hybrid", "hybrid", 100, style.RED), ("+ PB start", "+ PB start", 100, "#f5c9a8")],
     )
@@ -75,6 +75,7 @@ def refinement(results: Mapping[str, Record], methods: Sequence[str]) -> Figure:
             unknowns, errors = ([step[name] for step in steps] for name in ("unknowns", "error"))
             axes.loglog(unknowns, errors, ".-", label=method)
         _slope(axes, unknowns, errors[0], dimension)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.set(xlabel="unknowns", ylabel="error of the force", title=f"{dimension}D")
         axes.legend(fontsize=8)
     return page

@@ -73,8 +73,9 @@ def convergence_point(comm: MPI.Comm, charge: float, bias_mV: float) -> Record:
         "solver.tolerance": 1e-3,
     }
     counts = dict.fromkeys(VARIANTS, 0)
-    # The paper's 0.1 nm on the charged walls, and coarser away from them.
-    grading = Grading(layer=99, edge=0.1, wall=0.1, molecule=1, gap=1, growth=0.4)
+    # The paper's 0.1 nm on the charged walls, and still under the Debye length at the electrodes,
+    # where the fixed-point scheme first feels the bias.
+    grading = Grading(layer=99, edge=0.1, wall=0.1, molecule=1, gap=1, growth=0.4, largest_nm=0.3)
     for name, variant in VARIANTS.items():
         progress = Progress()
         with suppress(SolveError), np.errstate(all="ignore"):
