@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -65,6 +66,7 @@ class Release:
         r = np.linspace(0, min(float(opening), region.extent.r_nm), 1000)
         r = r[region.contains(r, np.full(len(r), mouth))]
         start = random.choice(r, count, p=r / r.sum())  # evenly over the mouth
+        began = time.process_time()
         events = self._dynamics.follow(
             start, np.full(count, mouth), self._exits, mouths, random, settings.max_steps, monitor
         )
@@ -80,6 +82,7 @@ class Release:
             "mean_current_pA": events.mean_current_pA.tolist(),
             "traces": [t[:, :: t.shape[1] // _TRACE_POINTS + 1].tolist() for t in traces],
             "steps": events.steps,
+            "seconds": time.process_time() - began,
         }
 
 
@@ -112,8 +115,8 @@ def current_trace(batches: Sequence[Batch], open_pore_pA: float) -> dict[str, np
             [[end], [open_pore_pA]],
         ]
         now = end
-    time, current = np.hstack([*pieces, [[now + pause], [open_pore_pA]]])
-    return {"time_ns": time, "current_pA": current}
+    times, current = np.hstack([*pieces, [[now + pause], [open_pore_pA]]])
+    return {"time_ns": times, "current_pA": current}
 
 
 def statistics(events: dict[str, np.ndarray]) -> dict[str, float]:

@@ -205,6 +205,8 @@ def _conclude(folder: Path, job: _Job) -> Findings:
             [records[key] for key in job.batches],
             float(findings.empty_pore["current_pA"]),
         )
+        steps, seconds = (sum(batch.get(n, 0) for batch in batches) for n in ("steps", "seconds"))
+        log(f"{steps:,} Brownian steps took {seconds:.1f} s of CPU")
         findings.events = trajectories.gather(batches, open_pore)
         findings.trace = trajectories.current_trace(batches, open_pore)
         findings.analyses[0].figures.update(trajectories.statistics(findings.events))
