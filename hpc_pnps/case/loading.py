@@ -47,7 +47,7 @@ class Study:
 
 
 def load_study(path: Path, overrides: Mapping[str, Any] | None = None) -> Study:
-    text = read_text(path, LIMIT_MB)
+    text = read_text(path, LIMIT_MB).replace("\u00a0", " ")  # as pasted from a web page
     try:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -266,7 +266,7 @@ class Output(Table):
     )
     checkpoint_minutes: Number = _key(10, "Time between checkpoints inside one task.", ge=0, le=1e5)
     checkpoint_format: Literal["hdf5", "adios2"] = _key(
-        "hdf5", "Format of field checkpoints. `adios2` needs an ADIOS2 built with MPI."
+        "hdf5", "Format of field checkpoints. `adios2` needs that package."
     )
 
 

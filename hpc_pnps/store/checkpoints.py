@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import importlib.util
+import inspect
 import json
 import secrets
 import shutil
@@ -44,7 +45,11 @@ def backend(file_format: str) -> str:
             'or use "hdf5".'
         )
     import adios2
+    import fenicsx_compat
 
+    # io4dolfinx 2.2 passes an argument that fenicsx-compat 0.4, the newest on offer, lacks.
+    if "require_mpi" not in inspect.signature(fenicsx_compat.resolve_adios_scope).parameters:
+        fenicsx_compat.resolve_adios_scope = lambda module, require_mpi=False: module.bindings
     return "adios2" if adios2.is_built_with_mpi else "adios2-serial"
 
 
