@@ -17,7 +17,7 @@ _CURE = "Raise reservoir.radius_nm and reservoir.height_nm, unless you mean this
 
 
 def warnings_for(case: Case, r_nm: np.ndarray, z_nm: np.ndarray) -> list[str]:
-    """Mostly: where the edge of the simulated box changes the answer, for a molecule at these places."""
+    """Mostly where the edge of the box changes the answer, for a molecule at these places."""
     if case.mesh is not None:
         return []
     layout, solution = empty_pore(case), case.electrolyte._solution()
