@@ -61,6 +61,7 @@ def solve_to_accuracy(level: Level, state: State, pause: Pause) -> Outcome:
         # The paper's procedure: refine up to a work load, then solve once.
         domain, _ = refine_blindly(problem, level.domain, {}, goal=cap, cap=cap)
         level, state.progress = Level(problem, domain), Progress()
+    before, blind = np.inf, False
     while True:
         found = level.solve(state.progress, partial(pause, level, "iteration"))
         state.stokes_iterations = max(state.stokes_iterations, level.stokes_iterations)
@@ -72,6 +73,10 @@ def solve_to_accuracy(level: Level, state: State, pause: Pause) -> Outcome:
             if estimate.worst <= settings.accuracy:
                 return Outcome(level, found, estimate)
             remedy = _remedy(level, estimate, state, cap)
+            # The surrogate cannot see every error. Once it stops helping, follow the real one.
+            blind, before = blind or estimate.worst > 0.75 * before, estimate.worst
+            if blind and remedy in ("goal", "goal-cheap"):
+                remedy = "estimate"
             indicators = estimator.indicators() if remedy == "estimate" else None
         del estimator
         domain, fields = level.domain, estimate.fields
