@@ -33,16 +33,17 @@ class Multigrid:
         self._linear = meshes.space(space.mesh is meshes.water, 1, space.dofmap.bs > 1)
         size = self._linear.dofmap.index_map.size_global * space.dofmap.bs
         self._algebraic = size > presets.SMALL_LEVEL_UNKNOWNS
+        self._tiny = size <= presets.TINY_LEVEL_UNKNOWNS
         self._prolongation: PETSc.Mat | None = None
 
     @property
     def options(self) -> Options:
         if self._algebraic:
             lowest = presets.BOOMERAMG if PETSc.Sys.hasExternalPackage("hypre") else presets.GAMG
-        elif self._workspace.comm.size > 1:
-            lowest = presets.SMALL_LEVEL_IN_PARALLEL
         else:
-            lowest = presets.SMALL_LEVEL
+            lowest = presets.TINY_LEVEL if self._tiny else presets.SMALL_LEVEL
+            if self._workspace.comm.size > 1:
+                lowest = {"pc_type": "redundant", **presets.under("redundant_", lowest)}
         if degree_of(self._space) == 1:
             return lowest
         levels: Options = {"pc_mg_levels": 2, "pc_mg_galerkin": "none" if self._coarse else "both"}

@@ -52,12 +52,11 @@ HALF_SWEEPS: Options = {
 
 # Factorising is faster than any cycle on a small linear level.
 SMALL_LEVEL_UNKNOWNS = 12_000
-SMALL_LEVEL: Options = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
-SMALL_LEVEL_IN_PARALLEL: Options = {
-    "pc_type": "redundant",
-    "redundant_pc_type": "lu",
-    "redundant_pc_factor_mat_ordering_type": "nd",
-}
+SMALL_LEVEL: Options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+# PETSc's own factorisation is quicker to apply, but past this size ten times slower to make.
+TINY_LEVEL_UNKNOWNS = 4_000
+TINY_LEVEL: Options = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
 
 GAMG: Options = {
     "pc_type": "gamg",

@@ -56,7 +56,8 @@ def measure(
         with _timing.phase("I/O"):
             checkpoints.Checkpoints(comm, folder, "probe").save(take(level, state), "hdf5")
     seconds = time.time() - start
-    phases = comm.allgather({"start-up": start - started, **_timing.seconds})
+    mine = dict(_timing.seconds)
+    phases = comm.allgather(mine | {"start-up": start - started + mine.get("start-up", 0)})
     memory = comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000)
     return {
         "ranks": comm.size,
