@@ -17,4 +17,4 @@ set -u
 ranks=1
 for ((count = 2; count < SLURM_NTASKS; count *= 2)); do ranks+=,$count; done
 ((SLURM_NTASKS > 1)) && ranks+=,$SLURM_NTASKS
-exec "$PNPS" scaling --ranks "$ranks" --launcher "srun --mpi=$MPI_TYPE --nodes=1-$SLURM_JOB_NUM_NODES" "$@"
+exec "$PNPS" scaling --ranks "$ranks" --launcher "srun --mpi=$MPI_TYPE --wait=120 --nodes=1-$SLURM_JOB_NUM_NODES" "$@"

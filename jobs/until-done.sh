@@ -18,7 +18,8 @@ progress() { "$PNPS" status "$directory" 2>/dev/null | grep -E '^(done|failed|ch
 
 trap : TERM USR1 # the ranks handle these; the shell must outlive them
 before=$(progress)
-srun --mpi="$MPI_TYPE" "$PNPS" run "$case_file" -o "$directory" "$@"
+# Without --wait, a rank that dies inside MPI_Init leaves the others spinning to the time limit.
+srun --mpi="$MPI_TYPE" --wait=120 "$PNPS" run "$case_file" -o "$directory" "$@"
 status=$?
 
 # 0 and 2 are final. So is 1 if no task is left; but srun also gives 1 when memory ran out.
