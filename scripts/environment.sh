@@ -15,7 +15,8 @@ find_python() {
         "${PYENV_ROOT:-$(pyenv root 2>/dev/null || echo "${HOME:-}/.pyenv")}"/versions/3.1[2-9]*/bin/python \
         "$(uv python find '>=3.12' 2>/dev/null)"; do
         if "$candidate" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then
-            echo "$candidate"
+            # The interpreter itself: the candidate may be a link in the .venv about to be remade.
+            "$candidate" -c 'import os, sys; print(os.path.realpath(sys.executable))'
             return
         fi
     done

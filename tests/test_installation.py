@@ -87,6 +87,12 @@ def test_two_launchers_at_once_in_a_fresh_clone():
     ]
     assert [job.wait() for job in jobs] == [0, 0]
 
+    # After an update it remakes .venv, even if that is the active one.
+    with Path("a clone/constraints.txt").open("a") as pins:
+        pins.write("# changed\n")
+    environment["PATH"] = f"{Path('a clone/.venv/bin').absolute()}:{environment['PATH']}"
+    subprocess.run(["a clone/scripts/pnps", "check", "case.toml"], env=environment, check=True)
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
