@@ -25,7 +25,6 @@ find_python() {
 }
 
 install() {
-    # Byte code is compiled on first use, which halves the wait.
     "$VENV/bin/python" -m pip install --no-compile --disable-pip-version-check \
         --constraint constraints.txt "$@" >>"$VENV/install.log" 2>&1 </dev/null || {
         tail -n 15 "$VENV/install.log" >&2
@@ -59,6 +58,8 @@ prepare() {
         install --editable ".[solver,$1]"
         # These two ask for DOLFINx under a name that the wheel does not have.
         install --no-deps io4dolfinx fenicsx-compat
+        # On several cores, unlike pip. Some sites forbid writing byte code at run time.
+        "$VENV/bin/python" -m compileall -qq -j 4 -x '/tests?/' "$VENV/lib" hpc_pnps >/dev/null 2>&1 || true
         echo "$wanted" >"$VENV/.ready-solver"
         echo "$wanted" >"$stamp"
     ) || exit
