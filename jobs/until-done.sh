@@ -34,6 +34,7 @@ idle=0
 if [[ $(progress) == "$before" ]]; then
     idle=$(($(cat "$counter" 2>/dev/null || echo 0) + 1))
 fi
+mkdir -p "$directory" # the run may have died before making it
 if ((idle >= MOST_IDLE_RUNS)) || ! echo "$idle" >"$counter"; then
     echo "No progress in $idle runs. Giving up: read the log above, or raise --time." >&2
     rm -f "$counter"

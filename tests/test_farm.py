@@ -136,6 +136,18 @@ def test_a_live_directory_is_refused_and_a_dead_one_is_not():
     assert [z for z, _, _ in begun()] == [0, 1, 1, 2, 3, 4, 5]
 
 
+def test_a_killed_job_leaves_no_shared_memory_to_trip_the_next():
+    job = launch(SECONDS=5)
+    wait_for(begun)
+    mapped = Path(f"/proc/{job.pid}/maps").read_text().splitlines()
+    job.kill()
+    finish(job, status=None)
+    segments = [line for line in mapped if "/dev/shm/mpich_shm_" in line]
+    if not segments:
+        pytest.skip("not MPICH 5")
+    assert all(line.endswith("(deleted)") for line in segments)
+
+
 def test_the_jobs_of_one_array_share_a_directory():
     first = launch(SECONDS=1, SLURM_ARRAY_JOB_ID=7)
     wait_for(begun)

@@ -76,7 +76,9 @@ def test_an_array_of_two_jobs(slurm):
 
 def test_a_sweep_without_progress_gives_up(slurm):
     submit(slurm, "sweep.sbatch", case_file(), "--wall-time", "0.01", MOST_IDLE_RUNS="2")
-    assert "Giving up" in wait_until_done(slurm)
+    log = wait_until_done(slurm)
+    assert "Stopped by the wall-time limit" in log
+    assert "No progress in 2 runs. Giving up" in log
 
 
 def test_srun_without_mpi_is_refused(slurm):

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import os
+import re
+from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hpc_pnps.errors import InputError
@@ -32,6 +35,16 @@ def check_world(world: MPI.Comm) -> None:
             "srun --mpi=pmi2 (or pmix, where your MPI supports it), or the mpiexec that belongs "
             "to your mpi4py."
         )
+
+
+def unlink_shared_memory(world: MPI.Comm) -> None:
+    """MPICH names its segment after the job, and leaves it behind when killed. A later job of
+    that name then dies in MPI_Init. Once every rank has it mapped, the name can go."""
+    world.Barrier()
+    with suppress(OSError):
+        mapped = Path("/proc/self/maps").read_bytes()
+        for name in re.findall(rb" (/dev/shm/mpich_shm_\w+)$", mapped, re.MULTILINE):
+            os.unlink(name)
 
 
 def split_into_groups(world: MPI.Comm, ranks_per_task: int) -> MPI.Comm:

@@ -58,9 +58,12 @@ def world(solver: bool = True) -> MPI.Comm:
 
     stoppable = sys.argv[1:2] and sys.argv[1] in _STOPPABLE
     with phase("start-up"), stop.shielded() if stoppable else nullcontext():
-        import_solver() if solver else import_mpi()
-    from mpi4py import MPI
+        import_mpi()
+        from mpi4py import MPI
 
+        launch.unlink_shared_memory(MPI.COMM_WORLD)
+        if solver:
+            import_solver()
     launch.check_world(MPI.COMM_WORLD)
     return MPI.COMM_WORLD
 
