@@ -97,7 +97,7 @@ def test_two_launchers_at_once_in_a_fresh_clone():
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_elsewhere_it_runs_the_main_job(source):
-    requirement = f"hpc-pnps[solver] @ git+file://{ROOT}"
+    requirement = f"hpc-pnps[solver] @ git+file://localhost{ROOT}"  # older pips need a host
     if source == "wheel":
         subprocess.run([sys.executable, "-m", "build", "-o", "dist", ROOT], check=True)
         requirement = f"{next(Path('dist').glob('*.whl'))}[solver]"
