@@ -24,6 +24,11 @@ seconds: defaultdict[str, float] = defaultdict(float)
 _open: list[str] = []
 
 
+def current_phase() -> str:
+    """Safe to ask from another thread."""
+    return "".join(_open[-1:]) or "set-up"
+
+
 @contextmanager
 def phase(name: str) -> Iterator[None]:
     """Charge the block to `name`, less the phases inside it. The estimate keeps its own."""

@@ -23,6 +23,7 @@ from hpc_pnps.physics.equations import VELOCITY, Fields
 from hpc_pnps.physics.observables import Observables, measure
 from hpc_pnps.solvers import convergence
 from hpc_pnps.solvers.mobility import Mobility, mobility
+from hpc_pnps.solvers.self_force import false_forces_pN
 from hpc_pnps.solvers.steps import Steps
 from hpc_pnps.solvers.systems import Systems
 
@@ -98,7 +99,7 @@ class Estimator:
         )
 
     def indicators(self) -> np.ndarray:
-        """For each of this rank's cells, its share of the error."""
+        """(own cells, edges of a cell): shares of the error."""
         estimate = self.estimate
         goal = estimate.force, estimate.current
         dual = dual_solution(
@@ -113,17 +114,19 @@ class Estimator:
         """Iterate in the richer space until the difference is known well enough."""
         equations, found = self._systems.equations, self._found
         settings = settings.model_copy(update={"damping": True, "acceleration": True})
-        steps = Steps(self._systems, settings, stale=1.0)
+        steps = Steps(self._systems, settings, warm=True)
         if self._at_rest:
             steps.poisson_boltzmann(tolerance=1e-4)
-            return measure(equations, self._shroud)
+            return measure(equations, self._shroud, false_forces_pN(self._systems, self._shroud))
 
         anderson, last = convergence.Anderson(equations), found
         for _ in range(30):
             monitor()
             before = convergence.snapshot(equations)
             steps.hybrid(with_flow=True, rtols=(0.03, 0.03) if last is found else (0.1, 0.05))
-            better = measure(equations, self._shroud)
+            if last is found:
+                false_forces = false_forces_pN(self._systems, self._shroud)
+            better = measure(equations, self._shroud, false_forces)
             moved, apart = max(last.errors_against(better)), max(found.errors_against(better))
             settled = moved < max(apart / (4 if self._brisk else 30), settings.accuracy / 50)
             if settled and last is not found and not steps.damped:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpc_pnps._collective import total
-from hpc_pnps.geometry.cells import change_degree, degree_with
+from hpc_pnps.geometry.cells import change_degree, degree_with, lagrange
 from hpc_pnps.physics import scales
 from hpc_pnps.physics.equations import POTENTIAL, VELOCITY, Equations, Fields
 from hpc_pnps.physics.norms import CellNorms
@@ -41,21 +41,35 @@ class Energies:
         return wasted / max(spent, 1e-10)
 
     def weighted(self, correction: Fields, dual: Fields) -> np.ndarray:
-        """A bound on each cell's part in the goal's error."""
-        indicators = np.zeros(len(self._weights[POTENTIAL]))
-        for name, values in dual.items():
-            unresolved = values - self._like(self._lowered(values), values)
-            indicators += np.sqrt(self.of(name, correction[name]) * self.of(name, unresolved))
-        return self._normalised(indicators)
+        """A bound on each cell's part in the goal's error, shared out over its edges."""
+        parts = [
+            self._by_edge(
+                np.sqrt(self.of(name, correction[name]) * self.of(name, self._unresolved(values))),
+                correction[name],
+            )
+            for name, values in dual.items()
+        ]
+        return self._normalised(np.sum(parts, axis=0))
 
     def of_flows(self, coarse: list[np.ndarray], rich: list[np.ndarray]) -> np.ndarray:
-        """Shares of the error in the mobility, which is the dissipation of that in the flows."""
-        shares = [
-            self.of(VELOCITY, new - self._like(old, new))
+        """The same for the error in the mobility, which is the dissipation of that in the flows."""
+        parts = [
+            self._by_edge(self.of(VELOCITY, new - self._like(old, new)), new)
             / total(self._comm, self.of(VELOCITY, new))
             for old, new in zip(coarse, rich, strict=True)
         ]
-        return self._normalised(np.sum(shares, axis=0))
+        return self._normalised(np.sum(parts, axis=0))
+
+    def _by_edge(self, shares: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """By how much of a field's highest degree there is along each edge."""
+        dimension = self._norms.dimension
+        on_edges = lagrange(dimension, degree_with(dimension, values.shape[1])).entity_dofs[1]
+        bends = np.abs(self._unresolved(values[: len(shares)])[:, on_edges]).max(axis=(2, 3))
+        bends += 1e-100
+        return np.asarray(shares[:, None] * bends / bends.sum(axis=1, keepdims=True))
+
+    def _unresolved(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(values - self._like(self._lowered(values), values))
 
     def _lowered(self, values: np.ndarray) -> np.ndarray:
         dimension = self._norms.dimension

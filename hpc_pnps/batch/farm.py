@@ -29,6 +29,7 @@ from hpc_pnps.store.records import Record, RecordWriter, merge_small_files, read
 
 # How long a rank that met an error waits for the rest of its group to meet it too.
 PATIENCE_S = 30.0
+MOST_SPEAKERS = 32  # groups; a thousand would flood the log
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,10 @@ class Assignment:
     key: str
     comm: MPI.Comm
     should_stop: Callable[[], bool]  # collective
+    is_signalled: Callable[[], bool]  # on this rank
     note_stage: Callable[[str], None]
     secure: Callable[[Record], None]  # collective: store a result before going on to extras
+    speaks: bool  # this rank tells the log what a long task is doing
 
 
 Perform = Callable[[Assignment], Record]
@@ -211,12 +214,15 @@ class Farm:
                     key,
                     self._tasks_comm,
                     self._should_stop,
+                    self._stop.is_signalled,
                     partial(note.write, key),
                     partial(self._secure, key),
+                    self.group.rank == 0 and self.world.rank < MOST_SPEAKERS * self.group.size,
                 )
                 try:
                     record = self._perform(perform, task)
                 except Stopped:
+                    self._should_stop()  # a task that was cut short has not yet asked why
                     on_root(self.group, partial(self._give_back, index))
                     raise
                 note.write()

@@ -7,9 +7,11 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 
 SCHEDULER_VARIABLES = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID")
+TELL_EVERY_S = 8.0
 
 Counts = tuple[int, int, int]  # finished, running, all
 
@@ -29,12 +31,26 @@ def log(message: str) -> None:
         sys.stderr.flush()
 
 
+def showing(counts: Callable[[], Counts]) -> AbstractContextManager[None]:
+    return _beside(partial(_bar if on_terminal() else _lines, counts))
+
+
+def telling(doing: Callable[[], str]) -> AbstractContextManager[None]:
+    """Log what a task is doing, every few seconds."""
+
+    def tell(finished: threading.Event) -> None:
+        start = time.monotonic()
+        while not finished.wait(TELL_EVERY_S):
+            log(f"{doing()}, {time.monotonic() - start:.0f} s")
+
+    return _beside(tell)
+
+
 @contextmanager
-def showing(counts: Callable[[], Counts]) -> Iterator[None]:
+def _beside(report: Callable[[threading.Event], None]) -> Iterator[None]:
     """Report from a thread, since the rank that reports also computes."""
     finished = threading.Event()
-    thread = threading.Thread(target=_bar if on_terminal() else _lines, args=(counts, finished))
-    thread.daemon = True
+    thread = threading.Thread(target=report, args=(finished,), daemon=True)
     thread.start()
     try:
         yield

@@ -38,6 +38,9 @@ class StopRequest:
             self.listen()
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
+    def is_signalled(self) -> bool:
+        return bool(self._signal)
+
     def reason(self) -> str:
         """Empty while the work may go on. Leaves time for the longest step seen so far."""
         now = time.monotonic()

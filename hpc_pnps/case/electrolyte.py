@@ -60,12 +60,19 @@ class Solution:
     @property
     def debye_length_nm(self) -> float:
         """In the saltier of the two reservoirs."""
-        strength_mM = max(
+        return min(self._debye_lengths_nm())
+
+    @property
+    def longest_debye_length_nm(self) -> float:
+        return max(self._debye_lengths_nm())
+
+    def _debye_lengths_nm(self) -> list[float]:
+        strengths_mM = (
             sum(ion.valence**2 * ion.top_mM for ion in self.ions),
             sum(ion.valence**2 * ion.bottom_mM for ion in self.ions),
         )
         permittivity = self.permittivity * self.vacuum_permittivity_per_nm
-        return math.sqrt(permittivity / (strength_mM * PER_NM3_PER_MM))
+        return [math.sqrt(permittivity / (each * PER_NM3_PER_MM)) for each in strengths_mM]
 
     @property
     def conductivity_S_per_m(self) -> float:

@@ -82,6 +82,11 @@ class Surface:
     charge_e_per_nm2: float = 0.0
 
 
+def line_of(surface: Surface) -> shapely.LineString | None:
+    shape = surface.shape
+    return shapely.LineString([shape.start, shape.end]) if isinstance(shape, Segment) else None
+
+
 @dataclass(frozen=True)
 class Material:
     name: str
@@ -112,6 +117,8 @@ class Layout:
     membrane_z_nm: tuple[float, float]  # the reservoirs are apart between these heights
     channel: shapely.Polygon | None = None  # the water that the pore encloses
     diffusivity_factor: float = 1.0
+    left_out: tuple[Point, ...] = ()  # of the true outline
+    thinning_error: float = 0.0  # how far that has moved the walls, over their radius
 
     @cached_property
     def molecule(self) -> Sphere | None:

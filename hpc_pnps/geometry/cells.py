@@ -29,13 +29,45 @@ class Cells:
             np.empty((0, dimension + 1), np.int32),
         )
 
+    @classmethod
+    def joined(
+        cls, vertices: np.ndarray, positions: np.ndarray, material: np.ndarray, surface: np.ndarray
+    ) -> Cells:
+        """From numbered vertices, which keep their numbers, and each cell's own node positions."""
+        dimension, count = positions.shape[2], int(vertices.max()) + 1
+        ends = np.sort(vertices[:, edge_ends(dimension)])
+        edges, edge = np.unique(ends[..., 0] * count + ends[..., 1], return_inverse=True)
+        nodes = np.hstack([vertices, count + edge.reshape(len(vertices), -1)])
+        points = np.zeros((count + len(edges), dimension))
+        points[nodes] = positions
+        return cls(points, nodes, material.astype(np.int32), surface.astype(np.int32))
+
+    @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    @property
+    def vertices(self) -> np.ndarray:
+        return self.nodes[:, : self.dimension + 1]
+
+    def compacted(self) -> Cells:
+        """Without the points that no cell uses."""
+        used, nodes = np.unique(self.nodes, return_inverse=True)
+        return replace(self, points=self.points[used], nodes=nodes.reshape(self.nodes.shape))
+
 
 @cache
 def lagrange(dimension: int, degree: int) -> basix.finite_element.FiniteElement:
-    cell = basix.CellType.triangle if dimension == 2 else basix.CellType.tetrahedron
-    return basix.create_element(
-        basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.gll_warped
-    )
+    cell = basix.CellType[("interval", "triangle", "tetrahedron")[dimension - 1]]
+    return basix.create_element(basix.ElementFamily.P, cell, degree, spacing(degree))
+
+
+def spacing(degree: int) -> basix.LagrangeVariant:
+    """Only evenly spaced nodes stand in columns through a stack of thin cells.
+
+    Up to degree 2 Lobatto's are even too, and stored meshes know them by that name.
+    """
+    return basix.LagrangeVariant["equispaced" if degree > 2 else "gll_warped"]
 
 
 def degree_with(dimension: int, nodes_of_a_cell: int) -> int:
@@ -62,31 +94,65 @@ def facet_nodes(dimension: int, degree: int) -> np.ndarray:
     return np.array(lagrange(dimension, degree).entity_closure_dofs[dimension - 1])
 
 
+def edge_ends(dimension: int) -> np.ndarray:
+    """(edges, 2): the vertices of each edge of a simplex."""
+    return np.array(lagrange(dimension, 1).entity_closure_dofs[1])
+
+
 def straight_jacobians(corners: np.ndarray) -> np.ndarray:
     """(cells, dimension, dimension): edge vectors from the first vertex, one a row."""
     dimension = corners.shape[2]
     return np.asarray(corners[:, 1 : dimension + 1] - corners[:, :1])
 
 
-def distortion(nodes: np.ndarray) -> np.ndarray:
-    """Smallest Jacobian in each curved cell over that of the straight one; ≤ 0 if inverted.
+def jacobians(nodes: np.ndarray, point: np.ndarray | None = None) -> np.ndarray:
+    """The same for curved cells, at a reference point: by default the centre."""
+    dimension = nodes.shape[2]
+    at = np.full(dimension, 1 / (dimension + 1)) if point is None else point
+    return np.asarray(lagrange(dimension, 2).tabulate(1, at[None]))[1:, 0, :, 0] @ nodes
 
-    `nodes` is (cells, nodes of a cell, dimension). The determinant, of degree 3 at most, is
-    sampled on the nodes of degree 4.
-    """
+
+def determinants(nodes: np.ndarray) -> np.ndarray:
+    """(samples, cells). The determinant, of degree 3 at most, on the nodes of degree 4."""
     dimension = nodes.shape[2]
     samples = np.asarray(lagrange(dimension, 4).points)
     slopes = np.asarray(lagrange(dimension, 2).tabulate(1, samples))[1:, :, :, 0]
-    straight = np.linalg.det(straight_jacobians(nodes))
-    worst = np.full(len(nodes), np.inf)
+    columns = np.ascontiguousarray((nodes - nodes[:, :1]).transpose(2, 1, 0))
+    values = np.empty((len(samples), len(nodes)))
     for sample in range(len(samples)):
-        j = np.tensordot(slopes[:, sample], nodes, axes=(1, 1))
+        a, b, *rest = slopes[:, sample] @ columns
         if dimension == 2:
-            determinant = j[0, :, 0] * j[1, :, 1] - j[0, :, 1] * j[1, :, 0]
+            values[sample] = a[0] * b[1] - a[1] * b[0]
         else:
-            determinant = np.einsum("ci,ci->c", j[0], np.cross(j[1], j[2]))
-        worst = np.minimum(worst, determinant / straight)
-    return worst
+            values[sample] = (a * np.cross(b, rest[0], axis=0)).sum(axis=0)
+    return values
+
+
+def distortion(nodes: np.ndarray) -> np.ndarray:
+    """Smallest Jacobian in each curved cell over its mean; ≤ 0 if the cell is folded.
+
+    `nodes` is (cells, nodes of a cell, dimension). The straight cell is no yardstick: that of a
+    thin, curved and valid cell can be flat or inverted.
+    """
+    values = determinants(nodes)
+    return np.asarray((values / values.mean(axis=0)).min(axis=0))
+
+
+def diameters(nodes: np.ndarray) -> np.ndarray:
+    return np.asarray(edge_lengths(nodes).max(axis=1))
+
+
+def edge_lengths(nodes: np.ndarray) -> np.ndarray:
+    """(cells, edges of a cell), in the order of the edge nodes."""
+    first, second = edge_ends(nodes.shape[2]).T
+    return np.asarray(np.linalg.norm(nodes[:, first] - nodes[:, second], axis=2))
+
+
+def aspect_ratios(nodes: np.ndarray) -> np.ndarray:
+    """The longest edge over the least height, at the centre of each cell."""
+    slopes = np.linalg.inv(jacobians(nodes))
+    slopes = np.concatenate([slopes, slopes.sum(axis=2, keepdims=True)], axis=2)
+    return np.asarray(diameters(nodes) * np.linalg.norm(slopes, axis=1).max(axis=1))
 
 
 def in_space(points: np.ndarray) -> np.ndarray:

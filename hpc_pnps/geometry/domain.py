@@ -13,8 +13,17 @@ from mpi4py import MPI
 
 from hpc_pnps._collective import fetch_rows, total
 from hpc_pnps._timing import phase
-from hpc_pnps.case.layout import Boundary, Layout
-from hpc_pnps.geometry.cells import Cells, facet_nodes, in_space, lagrange, shape_functions
+from hpc_pnps.case.layout import Boundary, Layout, line_of
+from hpc_pnps.case.section import GRID_NM
+from hpc_pnps.geometry.cells import (
+    Cells,
+    aspect_ratios,
+    facet_nodes,
+    in_space,
+    lagrange,
+    shape_functions,
+    spacing,
+)
 
 
 def element(dimension: int, degree: int, vector: bool = False) -> basix.ufl._ElementBase:
@@ -23,7 +32,7 @@ def element(dimension: int, degree: int, vector: bool = False) -> basix.ufl._Ele
         "Lagrange" if degree else "DG",
         "triangle" if dimension == 2 else "tetrahedron",
         degree,
-        basix.LagrangeVariant.gll_warped if degree else basix.LagrangeVariant.unset,
+        spacing(degree) if degree else basix.LagrangeVariant.unset,
         shape=(dimension,) if vector else None,
     )
 
@@ -32,8 +41,13 @@ def nodes_of_facets(space: dolfinx.fem.FunctionSpace, chosen: np.ndarray) -> np.
     """The nodes, ghosts included, of the (cell, facet) pairs that any rank chooses."""
     cell, facet = np.nonzero(chosen)
     local = facet_nodes(space.mesh.topology.dim, space.ufl_element().degree)[facet]
-    marks = dolfinx.la.vector(space.dofmap.index_map)
-    marks.array[space.dofmap.list[cell[:, None], local]] = 1
+    return marked_nodes(space.dofmap.index_map, space.dofmap.list[cell[:, None], local])
+
+
+def marked_nodes(numbering: dolfinx.common.IndexMap, nodes: np.ndarray) -> np.ndarray:
+    """The nodes, ghosts included, that any rank lists."""
+    marks = dolfinx.la.vector(numbering)
+    marks.array[nodes] = 1
     marks.scatter_reverse(dolfinx.la.InsertMode.add)
     marks.scatter_forward()
     return np.flatnonzero(marks.array).astype(np.int32)
@@ -96,6 +110,10 @@ class Domain:
         geometry = self.mesh.geometry
         return np.asarray(geometry.x[:, : self.dimension][geometry.dofmaps[0]])
 
+    @cached_property
+    def aspect_ratios(self) -> np.ndarray:
+        return aspect_ratios(self.nodes)
+
     def centres(self) -> np.ndarray:
         """(x, y, z) of each cell's centre."""
         middle = np.full(self.dimension, 1 / (self.dimension + 1))
@@ -109,28 +127,48 @@ class Domain:
     def diffusivity_factor(self) -> np.ndarray:
         return 1 + (self.layout.diffusivity_factor - 1) * self.share_in_channel
 
+    def surface_charges(self, curved: bool) -> np.ndarray:
+        """(cells, facets of a cell): the density in q/nm², seen from the water, scaled so that
+        each surface's total is that of its exact shape. Collective."""
+        surfaces = self.layout.surfaces
+        density = np.array([surface.charge_e_per_nm2 for surface in surfaces] + [0.0])
+        charged = (density[self.surface] != 0) & self.is_water[:, None]
+        cell, facet = np.nonzero(charged[: self.own_cells])
+        areas = self._on_facets(cell, facet, curved)[1].sum(axis=1)
+        meshed = np.bincount(self.surface[cell, facet], areas, len(surfaces))
+        for tag, area in enumerate(self.copies * self.comm.allreduce(meshed)):
+            if area and (shape := surfaces[tag].shape) is not None:
+                density[tag] *= shape.area_nm2 / area
+        return np.asarray(density[self.surface] * charged)
+
     def shape_error(self) -> float:
         """The mean distance of the channel's walls from the true ones, over their radius."""
+        if self.dimension == 2 or self.layout.channel is None:
+            return self.layout.thinning_error
         cell, facet = np.nonzero(self.on(Boundary.WALL)[: self.own_cells])
-        weights = np.zeros(0)
-        deviations = np.zeros(0)
-        if self.dimension == 3 and self.layout.channel is not None:
-            points, share = basix.make_quadrature(basix.CellType.triangle, 4)
-            corners = np.eye(4)[facet_nodes(3, 1)][..., 1:]  # of each facet, in the reference cell
-            table = shape_functions(3, 2, shape_functions(2, 1, points) @ corners)
-            x = table[facet] @ self.nodes[cell]
-            r, outer = (
-                np.hypot(x[..., 0], x[..., 1]),
-                self.nodes[cell[:, None], facet_nodes(3, 1)[facet]],
-            )
-            apart = shapely.distance(self.layout.walls, shapely.points(r, x[..., 2]))
-            deviations = (apart / np.maximum(r, 1e-9)) @ share / share.sum()
-            area = np.linalg.norm(
-                np.cross(*(outer[:, 1:] - outer[:, :1]).transpose(1, 0, 2)), axis=1
-            )
-            # By each facet's share of the resistance.
-            weights = area * self.share_in_channel[cell] / r.mean(axis=1) ** 3
-        return total(self.comm, weights * deviations) / max(total(self.comm, weights), 1e-300)
+        x, areas = self._on_facets(cell, facet)
+        r = np.maximum(np.hypot(x[..., 0], x[..., 1]), 1e-9)
+        lines = np.array([line_of(surface) for surface in self.layout.surfaces])
+        apart = shapely.distance(
+            lines[self.surface[cell, facet], None], shapely.points(r, x[..., 2])
+        )
+        # By each point's share of the resistance.
+        weights = areas * self.share_in_channel[cell, None] / r**3
+        mean = total(self.comm, weights * apart / r) / max(total(self.comm, weights), 1e-300)
+        return mean + self.layout.thinning_error
+
+    def _on_facets(
+        self, cell: np.ndarray, facet: np.ndarray, curved: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Quadrature points (facets, points, dimension), and the area that each stands for."""
+        dimension, degree = self.dimension, 1 + curved
+        shape = lagrange(dimension - 1, degree)
+        points, weights = basix.make_quadrature(shape.cell_type, 8)
+        table = np.asarray(shape.tabulate(1, points))[..., 0]
+        nodes = self.nodes[cell[:, None], facet_nodes(dimension, degree)[facet]]
+        x, tangents = table[0] @ nodes, table[1:].transpose(1, 0, 2) @ nodes[:, None]
+        areas = weights * np.sqrt(np.linalg.det(tangents @ tangents.transpose(0, 1, 3, 2)))
+        return x, areas * (2 * np.pi * x[..., 0] if dimension == 2 else 1)
 
     def straight_mesh(self) -> dolfinx.mesh.Mesh:
         """The same cells with flat faces."""
@@ -150,7 +188,14 @@ class Domain:
         _, low, _, high = channel.bounds
         centres = self.centres()
         level = np.clip(centres[:, 2], low + 1e-5, high - 1e-5)
-        over = shapely.intersects_xy(channel, np.hypot(centres[:, 0], centres[:, 1]), level)
+        r = np.hypot(centres[:, 0], centres[:, 1])
+        over = shapely.intersects_xy(channel, r, level)
+        # A cell can be thinner than the error of the wall's shape, and lie in the true solid.
+        strays = self.is_water & ~over & shapely.intersects_xy(self.layout.solid, r, level)
+        spots = shapely.points(r[strays], level[strays])
+        outside = shapely.box(0, low, self.layout.box[0], high) - self.layout.solid - channel
+        outside = outside.buffer(-2 * GRID_NM)
+        over[strays] = ~(shapely.distance(outside, spots) < shapely.distance(channel, spots))
         points, weights = basix.make_quadrature(lagrange(dimension, 1).cell_type, 6)
         z = self.nodes[:, :, -1] @ shape_functions(dimension, 2, np.asarray(points)).T
         return np.asarray(over * (((low < z) & (z < high)) @ weights) / np.sum(weights))

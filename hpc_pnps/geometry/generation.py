@@ -9,15 +9,17 @@ from contextlib import contextmanager
 
 import gmsh
 import numpy as np
+import shapely
 from dolfinx.io.gmsh import cell_perm_array
 from dolfinx.mesh import CellType
 
-from hpc_pnps.case.layout import Boundary, Layout, Segment
+from hpc_pnps import _interruption
+from hpc_pnps.case.layout import Boundary, Layout, Segment, line_of
 from hpc_pnps.errors import SolveError
 from hpc_pnps.geometry import cad
-from hpc_pnps.geometry.cells import NO_SURFACE, Cells, distortion, facet_nodes, in_space
+from hpc_pnps.geometry.cells import NO_SURFACE, Cells, facet_nodes, in_space
 from hpc_pnps.geometry.sizes import SizeField
-from hpc_pnps.geometry.untangling import LEAST_DISTORTION, untangle
+from hpc_pnps.geometry.untangling import LEAST_FIDELITY, fidelity, untangle
 
 _QUADRATIC = {1: 8, 2: 9, 3: 11}  # Gmsh's element types
 _ON_SURFACE_NM = 1e-5
@@ -40,6 +42,8 @@ def generate(layout: Layout, dimension: int, sizes: SizeField, opening: float) -
     spots, shrink = np.empty((0, 4)), 1.0  # (x, y, z) and size, where cells were inverted
 
     def size_at(x: float, y: float, z: float) -> float:
+        if _interruption.is_wanted():
+            return 1e20  # Gmsh cannot be stopped, but it is soon done with this
         size = shrink * sizes(x, y, z)
         if len(spots):
             apart = np.linalg.norm(spots[:, :3] - (x, y, z), axis=1)
@@ -50,13 +54,14 @@ def generate(layout: Layout, dimension: int, sizes: SizeField, opening: float) -
         try:
             cells = untangle(_mesh(layout, dimension, size_at, opening * shrink))
             nodes = cells.points[cells.nodes]
-            bad = nodes[~(distortion(nodes) > LEAST_DISTORTION)]
+            bad = nodes[~(fidelity(nodes) > LEAST_FIDELITY)]
             if len(bad) == 0:
                 return cells
             smaller = np.linalg.norm(np.ptp(bad, axis=1), axis=1) / 3
             spots = np.vstack([spots, np.column_stack([in_space(bad.mean(axis=1)), smaller])])
             reason = "a curved cell is inverted"
         except Exception as error:  # Gmsh raises nothing more specific
+            _interruption.check()
             # Unlucky coincidences go away when the sizes change a little.
             reason, shrink = str(error), 0.93 * shrink
     raise SolveError(f"Gmsh made no valid mesh in {_ATTEMPTS} attempts: {reason}")
@@ -67,8 +72,10 @@ def _mesh(
 ) -> Cells:
     with model():
         materials = cad.build(layout, dimension, opening)
+        _interruption.check()
         gmsh.model.mesh.setSizeCallback(lambda _d, _t, x, y, z, _h: size_at(x, y, z))
         gmsh.model.mesh.generate(dimension)
+        _interruption.check()
         if errors := [line for line in gmsh.logger.get() if line.startswith("Error")]:
             raise SolveError(errors[0])
         gmsh.model.mesh.setOrder(2)
@@ -110,10 +117,14 @@ def _signal_handlers_kept() -> Iterator[None]:
 
 def _extract(layout: Layout, dimension: int, materials: dict[int, int]) -> Cells:
     points, surfaces = node_positions(), {}
+    lines = shapely.STRtree([line_of(surface) for surface in layout.surfaces])
+    others = layout.tags(Boundary.MOLECULE)
     for _, entity in gmsh.model.getEntities(dimension - 1):
         # By its vertices in 3D, where Gmsh can misplace the edge nodes of a narrow cone.
         if len(nodes := np.unique(elements_of(dimension - 1, entity)[:, :3])):
-            surfaces[entity] = _surface_through(points[nodes], layout, dimension)
+            x, y, z = points[nodes[0]]
+            near = lines.query(shapely.Point(np.hypot(x, y), z), "dwithin", 2 * _ON_SURFACE_NM)
+            surfaces[entity] = _surface_through(points[nodes], layout, dimension, [*near, *others])
     cells = assemble_cells(points if dimension == 3 else points[:, ::2], materials, surfaces)
     _check_closed(cells, layout)
     if dimension == 3:
@@ -123,10 +134,11 @@ def _extract(layout: Layout, dimension: int, materials: dict[int, int]) -> Cells
 
 def _mend_edge_nodes(cells: Cells, layout: Layout) -> None:
     """Halfway in r, angle and z lies on every cone through an edge's two ends."""
-    facets, points = cells.nodes[:, facet_nodes(3, 2)], cells.points
+    tagged, points = cells.surface != NO_SURFACE, cells.points
+    facets, tags = cells.nodes[:, facet_nodes(3, 2)][tagged], cells.surface[tagged]
     for tag, surface in enumerate(layout.surfaces):
         if isinstance(surface.shape, Segment):
-            vertices, middles = np.hsplit(facets[cells.surface == tag], 2)
+            vertices, middles = np.hsplit(facets[tags == tag], 2)
             ends = points[vertices[:, [[1, 2], [0, 2], [0, 1]]].reshape(-1, 2)]
             middles = middles.ravel()
             astray = (
@@ -168,13 +180,8 @@ def assemble_cells(
     corners = np.sort(nodes[:, facet_nodes(dimension, 1)]).reshape(-1, dimension).tolist()
     surface = np.array([tag_of_facet.get(tuple(c), NO_SURFACE) for c in corners], np.int32)
 
-    used, nodes = np.unique(nodes, return_inverse=True)
-    return Cells(
-        points[used],
-        nodes.reshape(len(material), -1),
-        material.astype(np.int32),
-        surface.reshape(len(material), -1),
-    )
+    surface = surface.reshape(len(material), -1)
+    return Cells(points, nodes, material.astype(np.int32), surface).compacted()
 
 
 def elements_of(dimension: int, entity: int) -> np.ndarray:
@@ -182,14 +189,14 @@ def elements_of(dimension: int, entity: int) -> np.ndarray:
     return np.asarray(nodes, np.int64).reshape(-1, (dimension + 1) * (dimension + 2) // 2)
 
 
-def _surface_through(points: np.ndarray, layout: Layout, dimension: int) -> int:
+def _surface_through(points: np.ndarray, layout: Layout, dimension: int, tags: list[int]) -> int:
     across = np.abs(points[:, 0 if dimension == 2 else 1]).max()
     if across < _ON_SURFACE_NM:
         return layout.tags(Boundary.SYMMETRY)[0]
-    for tag, surface in enumerate(layout.surfaces):
-        shape = surface.shape
+    for tag in sorted(tags):
+        shape = layout.surfaces[tag].shape
         if shape is not None and np.abs(shape.project(points) - points).max() < _ON_SURFACE_NM:
-            return tag
+            return int(tag)
     return NO_SURFACE
 
 

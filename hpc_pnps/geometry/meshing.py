@@ -15,7 +15,9 @@ from hpc_pnps.errors import AccuracyError
 from hpc_pnps.geometry.cells import Cells, mirrored
 from hpc_pnps.geometry.domain import Domain
 from hpc_pnps.geometry.generation import generate
+from hpc_pnps.geometry.layers import Layering, add_layers
 from hpc_pnps.geometry.refinement import refine
+from hpc_pnps.geometry.rims import grade_rims
 from hpc_pnps.geometry.sizes import Grading, SizeField
 
 MOST_SERIAL_CELLS = 60_000  # a larger mesh is made coarsely and refined in parallel
@@ -45,6 +47,8 @@ def mesh_layout(
             grading = grading.coarsened(1.15)
         else:
             grading = replace(grading, layer=1.3 * grading.layer, edge=min(1.3 * grading.edge, 1))
+            if (layering := grading.layering) is not None:
+                grading = replace(grading, layering=replace(layering, rim=1.3 * layering.rim))
     if expected(grading) > 3 * max_cells:
         raise AccuracyError(too_many_cells(expected(grading), max_cells))
     halvings = 0
@@ -54,6 +58,7 @@ def mesh_layout(
     def make() -> Cells:
         sizes = SizeField(layout, solution, grading, dimension)
         cells = generate(layout, dimension, sizes, opening=1.2 * grading.molecule)
+        cells = layered(cells, layout, solution, grading.layering)
         if dimension == 3 and not half:
             return mirrored(cells, layout.tags(Boundary.SYMMETRY))
         return cells
@@ -64,6 +69,17 @@ def mesh_layout(
     for _ in range(halvings):
         domain, _ = refine(domain, np.ones(domain.own_cells, dtype=bool))
     return domain
+
+
+def layered(
+    cells: Cells, layout: Layout, solution: Solution, layering: Layering | None, cap: float = np.inf
+) -> Cells:
+    """A mesh made for the shape alone, with its double layers. It is graded towards its rims
+    too, if that stays within the cap."""
+    if layering is None:
+        return cells
+    graded = add_layers(grade_rims(cells, layout, solution, layering), layout, solution, layering)
+    return graded if len(graded.nodes) <= cap else add_layers(cells, layout, solution, layering)
 
 
 def too_many_cells(cells: float, cap: float) -> str:

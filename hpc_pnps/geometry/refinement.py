@@ -1,113 +1,120 @@
-"""Split cells of a distributed curved mesh, and put the new nodes on the true surfaces.
-
-Children are cut in their parent's reference cell and carried through its quadratic map, so
-they are as valid as the parent. What is left to snap is the parent's own small error of shape,
-and that makes no slivers.
-"""
+"""Split cells of a distributed curved mesh, and put the new nodes on the true surfaces."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
 
 import dolfinx
 import numpy as np
 
 from hpc_pnps._collective import fetch_rows, largest
 from hpc_pnps._timing import phase
-from hpc_pnps.errors import SolveError
 from hpc_pnps.geometry import cells as simplices
-from hpc_pnps.geometry.cells import NO_SURFACE, Cells
-from hpc_pnps.geometry.domain import Domain, element, nodes_of_facets
-from hpc_pnps.geometry.untangling import LEAST_DISTORTION
+from hpc_pnps.geometry.cells import Cells
+from hpc_pnps.geometry.cutting import Children, cut
+from hpc_pnps.geometry.domain import Domain, element, marked_nodes
+from hpc_pnps.geometry.snapping import snapped_points
+
+_SHORT = 0.25  # of the longest edge: a cell or a face with a shorter one is thin
 
 
 def refine(
-    domain: Domain, marked: np.ndarray, fields: Mapping[str, np.ndarray] | None = None
+    domain: Domain,
+    marked: np.ndarray,
+    fields: Mapping[str, np.ndarray] | None = None,
+    bends: np.ndarray | None = None,
 ) -> tuple[Domain, dict[str, np.ndarray]]:
-    """Halve every edge of the marked cells, and rebalance.
+    """Halve the edges of the marked cells, and rebalance.
 
     `marked` is a mask over this rank's own cells. `fields`, each (cells, nodes of a cell,
-    components), come along.
+    components), come along. `bends` is the error along each edge of each own cell: with it, only
+    the edges that need it are halved, and a thin cell is split either across or along.
     """
     with phase("meshing"):
-        dimension = domain.dimension
-        fine, parent = _split(domain, marked)
-        corners = _reference_corners(domain, fine, parent)
+        comm, dimension, geometry = domain.comm, domain.dimension, domain.mesh.geometry
+        local = geometry.dofmaps[0][: domain.own_cells]
+        numbers = geometry.index_map().local_to_global(local.ravel()).reshape(local.shape)
+        lengths = simplices.edge_lengths(domain.nodes[: domain.own_cells])
+        children = cut(numbers, _edges_to_halve(domain, marked, lengths, bends), lengths)
+        space, children = _quadratic_nodes(domain, children)
 
-        def inherit(values: np.ndarray) -> np.ndarray:
-            degree = simplices.degree_with(dimension, values.shape[1])
-            nodes = np.asarray(simplices.lagrange(dimension, degree).points)
-            points = simplices.shape_functions(dimension, 1, nodes) @ corners[..., 1:]
-            return np.asarray(simplices.shape_functions(dimension, degree, points) @ values[parent])
-
-        # A child's facet lies on its parent's facet j if none of its corners has weight j.
-        lies_on = (corners[:, simplices.facet_nodes(dimension, 1)] == 0).all(axis=2)
-        inherited = np.where(lies_on, domain.surface[parent][:, None], NO_SURFACE)
-        surface = inherited.max(axis=2).astype(np.int32)
-
-        space = dolfinx.fem.functionspace(fine, element(dimension, 2))
         numbering, nodes = space.dofmap.index_map, space.dofmap.list
+        surface = children.surface(domain.surface)
         points = np.zeros((numbering.size_local + numbering.num_ghosts, dimension))
-        points[nodes] = inherit(domain.nodes)
-        points = _snap(domain, space, points, surface)
-        cells = Cells(
-            points[: numbering.size_local],
-            numbering.local_to_global(nodes.ravel()).reshape(nodes.shape),
-            domain.material[parent],
-            surface,
+        points[nodes] = children.inherit(domain.nodes)
+        here = Cells(points, nodes, domain.material[children.parent], surface)
+        points = snapped_points(here, domain.layout, comm, partial(marked_nodes, numbering))
+        cells = replace(
+            here,
+            points=points[: numbering.size_local],
+            nodes=numbering.local_to_global(nodes.ravel()).reshape(nodes.shape),
         )
-        refined = Domain.distribute(domain.comm, cells, domain.layout, domain.half)
+        refined = Domain.distribute(comm, cells, domain.layout, domain.half)
         origin = refined.mesh.topology.original_cell_index
         return refined, {
-            name: fetch_rows(domain.comm, inherit(values), origin)
+            name: fetch_rows(comm, children.inherit(values), origin)
             for name, values in (fields or {}).items()
         }
 
 
-def _split(domain: Domain, marked: np.ndarray) -> tuple[dolfinx.mesh.Mesh, np.ndarray]:
-    """The straight refined mesh, without ghosts, and the parent of each of its cells."""
-    coarse = domain.straight_mesh()
-    coarse.topology.create_entities(1)
-    coarse.topology.create_connectivity(domain.dimension, 1)
-    chosen = np.flatnonzero(marked).astype(np.int32)
-    edges = dolfinx.mesh.compute_incident_entities(coarse.topology, chosen, domain.dimension, 1)
-    fine, parent, _ = dolfinx.mesh.refine(coarse, edges, partitioner=None)
-    # The parents are listed in the order in which the children were made.
-    first = fine.topology.index_map(domain.dimension).local_range[0]
-    return fine, parent[fine.topology.original_cell_index - first]
-
-
-def _reference_corners(domain: Domain, fine: dolfinx.mesh.Mesh, parent: np.ndarray) -> np.ndarray:
-    """(children, corners, parent's corners): barycentric coordinates, all 0, ½ or 1."""
-    outer = domain.nodes[parent]
-    inner = fine.geometry.x[:, : domain.dimension][fine.geometry.dofmaps[0]]
-    local = (inner - outer[:, :1]) @ np.linalg.inv(simplices.straight_jacobians(outer))
-    exact = np.round(2 * local) / 2
-    if largest(domain.comm, local - exact) > 1e-3:
-        raise SolveError("a refined cell does not lie in its parent")
-    return np.concatenate([1 - exact.sum(axis=2, keepdims=True), exact], axis=2)
-
-
-def _snap(
-    domain: Domain, space: dolfinx.fem.FunctionSpace, points: np.ndarray, surface: np.ndarray
+def _edges_to_halve(
+    domain: Domain, marked: np.ndarray, lengths: np.ndarray, bends: np.ndarray | None
 ) -> np.ndarray:
-    shapes = [
-        (each.shape, nodes_of_facets(space, surface == tag))
-        for tag, each in enumerate(domain.layout.surfaces)
-        if each.shape is not None
-    ]
-    snapped = simplices.in_space(points).copy()
-    for _ in range(4):  # projecting in turn takes a node to the curve where surfaces meet
-        for shape, nodes in shapes:
-            snapped[nodes] = shape.project(snapped[nodes])
-    shift = (snapped if domain.dimension == 3 else snapped[:, ::2]) - points
+    """(own cells, edges of a cell), alike in all the cells of an edge."""
+    geometry, dimension = domain.mesh.geometry, domain.dimension
+    middles = geometry.dofmaps[0][: domain.own_cells, dimension + 1 :]
 
-    # A cell that snapping would fold keeps more of its parent's shape.
-    cells = space.dofmap.list
-    floor = np.minimum(simplices.distortion(points[cells]) / 2, LEAST_DISTORTION)
-    for _ in range(10):
-        folded = ~(simplices.distortion((points + shift)[cells]) > floor)
-        if not largest(domain.comm, folded):
-            return np.asarray(points + shift)
-        shift[nodes_of_facets(space, np.repeat(folded[:, None], surface.shape[1], 1))] *= 0.3
-    raise SolveError("refining the mesh inverted a curved cell")
+    def agreed(chosen: np.ndarray) -> np.ndarray:
+        return np.isin(middles, marked_nodes(geometry.index_map(), middles[chosen]))
+
+    chosen = np.broadcast_to(marked[:, None], lengths.shape)
+    across = np.zeros_like(chosen)
+    if bends is not None:
+        short = lengths < _SHORT * lengths.max(axis=1, keepdims=True)
+        longest = lengths == lengths.max(axis=1, keepdims=True)
+        bent = chosen & (bends > bends.max(axis=1, keepdims=True) / 3)
+        is_across = (bent & short).any(axis=1, keepdims=True)
+        across, chosen = bent & is_across, chosen & ~short & ~is_across
+        chosen &= (bends > bends.max(axis=1, keepdims=True) / 2) | longest
+
+    # A thin face keeps its shape only if both its long edges are halved, so a split along a layer
+    # runs through its whole column. Without `bends` to guide it, any face's longest edge follows.
+    ends = simplices.edge_ends(dimension)
+    faces = [
+        np.flatnonzero(np.isin(ends, corners).all(axis=1))
+        for corners in combinations(range(dimension + 1), 3)
+    ]
+    sides = lengths[:, faces]
+    long = sides > _SHORT * sides.max(axis=2, keepdims=True)
+    leads = (sides == sides.max(axis=2, keepdims=True)) & (bends is None)
+    follows = np.where(long.all(axis=2, keepdims=True), leads, long)
+    while True:
+        chosen = agreed(chosen)
+        cell, face, side = np.nonzero(
+            (chosen[:, faces] & long).any(axis=2, keepdims=True) & follows & ~chosen[:, faces]
+        )
+        if not largest(domain.comm, cell + 1):
+            return np.asarray(chosen | agreed(across))
+        chosen[cell, np.array(faces)[face, side]] = True
+
+
+def _quadratic_nodes(
+    domain: Domain, children: Children
+) -> tuple[dolfinx.fem.FunctionSpace, Children]:
+    """A space that numbers the children's nodes across the ranks, and the children in its order."""
+    comm, dimension, geometry = domain.comm, domain.dimension, domain.mesh.geometry
+    here = dolfinx.graph.adjacencylist(np.full((len(children.parent), 1), comm.rank, np.int32))
+    straight = dolfinx.mesh.create_mesh(
+        comm,
+        children.vertices,
+        element(dimension, 1, vector=True),
+        geometry.x[: geometry.index_map().size_local, :dimension],
+        (lambda *_: here._cpp_object) if comm.size > 1 else None,
+    )
+    first = sum(comm.allgather(len(children.parent))[: comm.rank])
+    order = straight.topology.original_cell_index - first
+    ordered = Children(children.parent[order], children.vertices[order], children.corners[order])
+    return dolfinx.fem.functionspace(straight, element(dimension, 2)), ordered

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import math
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 
 import numpy as np
 import shapely
 
-from hpc_pnps.case.electrolyte import Solution
+from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Solution
 from hpc_pnps.case.layout import Boundary, Layout, Material, Segment
 from hpc_pnps.case.section import rings
+from hpc_pnps.geometry.layers import Layering
 
 
 @dataclass(frozen=True)
 class Grading:
     """Cell sizes as multiples of the lengths that they must resolve."""
 
-    layer: float  # of the double layer's thickness, on a charged wall
+    layer: float  # of a double layer's thickness, where no thin layers resolve it
     edge: float  # of the distance from the axis, on an edge that juts into the water
     wall: float  # of a wall's radius
     molecule: float  # of the molecule's radius
@@ -26,9 +27,13 @@ class Grading:
     growth: float  # of the distance from any of these
     largest_nm: float = math.inf
     neck_nm: float = math.inf  # throughout the narrowest part of the channel
+    halo: float = 0.5  # of the growth, close to the molecule
+    layering: Layering | None = None  # without it, all cells are isotropic
 
     @classmethod
-    def for_accuracy(cls, accuracy: float, dimension: int, order: int = 2) -> Grading:
+    def for_accuracy(
+        cls, accuracy: float, dimension: int, order: int = 2, layered: bool = True
+    ) -> Grading:
         """Quadratic elements err as h⁴ where the fields are smooth, and about as h at edges."""
         # Cells are cheap in 2D, so there the first mesh aims well below the request.
         ratio = accuracy / (0.01 if dimension == 3 else 0.03)
@@ -36,14 +41,44 @@ class Grading:
         wall = 0.7 * min(ratio**0.25, 1.4)
         smooth = min((ratio * (10 if order > 2 else 1)) ** 0.25, 1.4)
         ratio *= 3 if order > 2 else 1
+        edge = min(0.25 * ratio**0.8, 0.5)
+        layering = Layering.for_accuracy(accuracy, dimension, order) if layered else None
         return cls(
             layer=1.5 * smooth,
-            edge=min(0.25 * ratio**0.8, 0.5),
+            edge=wall if layered and dimension == 3 else edge,
             wall=wall,
-            molecule=0.25 * smooth,
+            molecule=(0.4 if layered else 0.25) * smooth,
             gap=0.6 * smooth,
             growth=0.8 * smooth,
+            layering=layering,
         )
+
+    def economised(self, layout: Layout, solution: Solution) -> Grading:
+        """In 3D cells are dear: a mouth gets them by its share of the resistance, and the
+        molecule by where it is."""
+        if layout.channel is None or self.layering is None:
+            return self
+        radii = layout.channel_radii_nm
+        charge = max(abs(surface.charge_e_per_nm2) for surface in layout.surfaces)
+        salt = sum(abs(ion.valence) * ion.top_mM for ion in solution.ions) * PER_NM3_PER_MM
+        conductivity = layout.diffusivity_factor * np.hypot(1, 2 * charge / radii / salt)
+        share = 1 / (4 * radii.min() * layout.resistance_per_nm(conductivity))
+        ease = [min(0.2 / share, 5)] * 2
+        molecule, halo = self.molecule, self.halo
+        if (sphere := layout.molecule) is not None:
+            _, low, _, high = layout.channel.bounds
+            a, z = sphere.radius_nm, sphere.z_nm
+            # Outside, the force is what the mouth lets out, and often a small difference.
+            outside = z < low, z > high
+            ease = [
+                min(each, 0.8) if out else each for each, out in zip(ease, outside, strict=True)
+            ]
+            if a > 5 * solution.longest_debye_length_nm:  # the layers then do most of the work
+                molecule *= 1.2
+            elif not low + a < z < high - a:  # in the tail of the wall's cloud
+                molecule, halo = 0.85 * molecule, 0.6 * halo
+        layering = replace(self.layering, ease=(ease[0], ease[1]))
+        return replace(self, molecule=molecule, halo=halo, layering=layering)
 
     def under_bias(self, layout: Layout, bias_kT: float) -> Grading:
         """Drift and flow press the co-ions into a front whose width falls with the field."""
@@ -56,7 +91,8 @@ class Grading:
         return self if size > radius else replace(self, neck_nm=1.5 ** round(math.log(size, 1.5)))
 
     def coarsened(self, factor: float) -> Grading:
-        return Grading(*(factor * value for value in astuple(self)))
+        sizes = {f.name: factor * getattr(self, f.name) for f in fields(self)[:-2]}
+        return replace(self, **sizes, layering=self.layering and self.layering.coarsened(factor))
 
 
 class SizeField:
@@ -71,7 +107,12 @@ class SizeField:
         self._narrowest = self._narrowest or extent[2]
 
         # Each feature is a piece of the cross-section (as r + iz) and the size on it.
-        features = [*self._walls(solution, dimension), *self._edges()]
+        walls, edges = self._walls(solution, dimension), self._edges()
+        features = [*walls, *edges]
+        self._growth = np.full(len(features), grading.growth)
+        if dimension == 3 and grading.layering:  # the access resistance lies well off the edges
+            ease = grading.layering.ease_at(layout, np.array([edge[0].imag for edge in edges]))
+            self._growth[len(walls) :] *= np.minimum(0.7 * ease**0.25, 1)
         self._on_wall = np.array([feature[3] for feature in features], dtype=bool)
         self._start = np.array([feature[0] for feature in features], dtype=complex)
         self._along = np.array([feature[1] for feature in features], dtype=complex) - self._start
@@ -79,9 +120,11 @@ class SizeField:
         self._inverse = self._along.conj() / np.maximum(np.abs(self._along) ** 2, 1e-300)
 
         if (sphere := layout.molecule) is not None:
-            body = next(m for m in layout.materials if m.shape is sphere)
-            layer = solution.layer_thickness_nm(body.charge_e_per_nm3 * sphere.radius_nm / 3)
-            self._on_molecule = min(grading.molecule * sphere.radius_nm, grading.layer * layer / 2)
+            self._on_molecule = grading.molecule * sphere.radius_nm
+            if grading.layering is None:
+                body = next(m for m in layout.materials if m.shape is sphere)
+                layer = solution.layer_thickness_nm(body.charge_e_per_nm3 * sphere.radius_nm / 3)
+                self._on_molecule = min(self._on_molecule, grading.layer * layer / 2)
 
     def __call__(self, x: float, y: float, z: float) -> float:
         grading, size, to_wall = self._grading, self._largest, math.inf
@@ -90,12 +133,14 @@ class SizeField:
             depth = math.hypot(x - sphere.r_nm, y, z - sphere.z_nm) - sphere.radius_nm
             # Slower growth close to the molecule, where the forces are made.
             near = min(abs(depth), 2 * sphere.radius_nm)
-            size = min(size, self._on_molecule + grading.growth * (abs(depth) - near / 2))
+            size = min(
+                size, self._on_molecule + grading.growth * (abs(depth) - near * (1 - grading.halo))
+            )
         if len(self._size):
             offset = complex(math.hypot(x, y), z) - self._start
             t = np.minimum(np.maximum((offset * self._inverse).real, 0.0), 1.0)
             distance = np.abs(offset - t * self._along)
-            size = min(size, (self._size + grading.growth * distance).min())
+            size = min(size, (self._size + self._growth * distance).min())
             if sphere is not None and abs(depth) < sphere.radius_nm:
                 to_wall = distance[self._on_wall].min(initial=math.inf)
                 size = min(size, grading.gap * math.sqrt((abs(depth) + to_wall) * sphere.radius_nm))
@@ -106,11 +151,14 @@ class SizeField:
         growth, size, length = self._grading.growth, self._size, np.abs(self._along)
         sphere = self._layout.molecule
         across = sphere.radius_nm / self._on_molecule if sphere else 0.0
+        layers = 1.0 if self._grading.layering is None else 1.6
         if dimension == 2:
-            return float(4 * ((length / size).sum() + 6 * across) / growth + 300 / growth**2)
+            return float(
+                layers * 4 * ((length / size).sum() + 6 * across) / growth + 300 / growth**2
+            )
         arc = math.pi * (self._start + self._along / 2).real
         walls = (arc * (length / size + 2 / growth) / size).sum()
-        return float(7 * (walls + 12 * across**2) / growth)
+        return float(layers * 7 * (walls + 12 * across**2) / growth)
 
     def _lines_channel(self, a: complex, b: complex) -> bool:
         middle = shapely.Point((a + b).real / 2, (a + b).imag / 2)
@@ -129,7 +177,8 @@ class SizeField:
         self, solution: Solution, dimension: int
     ) -> list[tuple[complex, complex, float, bool]]:
         features = []
-        others = shapely.get_parts(self._layout.lines(Boundary.WALL, Boundary.INTERFACE))
+        lines = self._layout.lines(Boundary.WALL, Boundary.INTERFACE)
+        others = shapely.STRtree(shapely.get_parts(lines))
         charged_volumes = [m for m in self._layout.materials if _charged_volume(m)]
         for surface in self._layout.surfaces:
             segment = surface.shape
@@ -141,14 +190,23 @@ class SizeField:
                 surface.boundary in (Boundary.WALL, Boundary.INTERFACE)
                 and any(shapely.covers(m.shape, line) for m in charged_volumes)
             )
+            if self._grading.layering is not None:  # but no layers rise from within the water
+                charged = not is_wall and any(
+                    m.water and shapely.covers(m.shape, line) for m in charged_volumes
+                )
             curved = dimension == 3 and segment.start[1] != segment.end[1]
             if not (is_wall or charged or curved):
                 continue
             layer = self._grading.layer * solution.layer_thickness_nm(surface.charge_e_per_nm2)
-            apart = shapely.distance(line, others)
-            room = min(line.length, apart[apart > 0].min(initial=math.inf))
-            for a, b in _pieces(segment):
+            near = others.geometries[others.query(line, "dwithin", line.length)]
+            apart = shapely.distance(line, near)
+            room = apart[apart > 0].min(initial=line.length)
+            for a, b, slender in _pieces(segment):
                 size = self._grading.wall * (min(a.real, b.real) or self._narrowest)
+                if slender and dimension == 2 and self._grading.layering:
+                    size *= 3  # little changes along a long wall
+                if dimension == 3 and not curved and self._grading.layering:
+                    size *= min(a.real / self._narrowest, 3) or 1  # a face, far from the pore
                 if curved:  # a cell must not bulge through the next surface
                     size = min(size, 2 * self._grading.wall * math.sqrt(max(a.real, b.real) * room))
                 if charged:
@@ -183,10 +241,19 @@ def _charged_volume(material: Material) -> bool:
     return material.charge_e_per_nm3 != 0 and isinstance(material.shape, shapely.Polygon)
 
 
-def _pieces(segment: Segment) -> list[tuple[complex, complex]]:
-    """Split a segment so that the radius at most doubles along a piece."""
+def _pieces(segment: Segment) -> list[tuple[complex, complex, bool]]:
+    """Split a segment so that the radius at most doubles along a piece. A piece is slender if it
+    lies many of its radii from both ends."""
     a, b = sorted((complex(*segment.start), complex(*segment.end)), key=lambda p: p.real)
-    if a.real == 0 or b.real < 2 * a.real:
-        return [(a, b)]
-    radii = np.geomspace(a.real, b.real, math.ceil(math.log2(b.real / a.real)) + 1)
-    return list(pairwise(a + (b - a) * (radii - a.real) / (b.real - a.real)))
+    if a.real == 0:
+        return [(a, b, False)]
+    shares = [0.0, 1.0]
+    if b.real >= 2 * a.real:
+        radii = np.geomspace(a.real, b.real, math.ceil(math.log2(b.real / a.real)) + 1)
+        shares = list((radii - a.real) / (b.real - a.real))
+    first, last = 4 * a.real / abs(b - a), 1 - 4 * b.real / abs(b - a)
+    shares = sorted(shares + [first, last] * (first < last))
+    return [
+        (a + (b - a) * start, a + (b - a) * end, first <= start and end <= last)
+        for start, end in pairwise(shares)
+    ]

@@ -9,18 +9,23 @@ import numpy as np
 from hpc_pnps.geometry.cells import (
     NO_SURFACE,
     Cells,
-    distortion,
+    determinants,
+    edge_ends,
     facet_nodes,
-    lagrange,
     straight_jacobians,
 )
 
-LEAST_DISTORTION = 0.05  # a mesh with a cell below this is not used
-_GOOD_DISTORTION = 0.25
+LEAST_FIDELITY = 0.05  # a mesh with a cell below this is not used
+_GOOD_FIDELITY = 0.25
 
 
 def untangle(cells: Cells) -> Cells:
     return _relax(_split_flat_cells(cells))
+
+
+def fidelity(nodes: np.ndarray) -> np.ndarray:
+    """Smallest Jacobian in each curved cell over that of the straight one; ≤ 0 if inverted."""
+    return np.asarray((determinants(nodes) / np.linalg.det(straight_jacobians(nodes))).min(axis=0))
 
 
 def _split_flat_cells(cells: Cells) -> Cells:
@@ -28,7 +33,7 @@ def _split_flat_cells(cells: Cells) -> Cells:
     it is curved. Splitting the opposite edge parts the two faces."""
     if cells.points.shape[1] == 2:
         return cells
-    ends = np.array(lagrange(3, 1).entity_closure_dofs[1])  # of each edge
+    ends = edge_ends(3)
     left, right = (cells.surface[:, end] for end in ends.T)
     cell, edge = np.nonzero((left == right) & (left != NO_SURFACE))
     middles = cells.nodes[cell, 4 + edge]
@@ -87,7 +92,7 @@ def _relax(cells: Cells) -> Cells:
 
     suspects = np.arange(len(nodes))
     for _ in range(8):
-        poor = suspects[distortion(points[nodes[suspects]]) < _GOOD_DISTORTION]
+        poor = suspects[fidelity(points[nodes[suspects]]) < _GOOD_FIDELITY]
         movable = np.unique(nodes[poor][~fixed[nodes[poor]]])
         if len(movable) == 0 or len(poor) > 20 + len(nodes) / 20:
             break
@@ -96,6 +101,6 @@ def _relax(cells: Cells) -> Cells:
             patch = nodes[suspects[(nodes[suspects] == node).any(axis=1)]]
             shifts = moves * np.ptp(points[patch], axis=1).max(axis=1).min()
             trials = points[patch] + shifts[:, None, None] * (patch == node)[..., None]
-            worst = distortion(trials.reshape(-1, *trials.shape[2:])).reshape(len(moves), -1)
+            worst = fidelity(trials.reshape(-1, *trials.shape[2:])).reshape(len(moves), -1)
             points[node] += shifts[np.minimum(worst.min(axis=1), 0.6).argmax()]
     return replace(cells, points=points)

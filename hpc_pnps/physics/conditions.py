@@ -19,6 +19,7 @@ class Conditions:
     tube_potential: Callable[[np.ndarray], np.ndarray] | None = None
     # In a half domain: the flow is odd about the mirror plane, as for a motion along y.
     odd_flow: bool = False
+    molecule_alone: bool = False  # every other fixed charge is left out
 
     @property
     def is_equilibrium(self) -> bool:

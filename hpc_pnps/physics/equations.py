@@ -98,7 +98,10 @@ class Equations:
             self.contact_values[name].x.array[:] = value
             top, s, values = self.top_concentration(name), self._symbols, self._ion_values[name]
             values[s.top_concentration].value = top
-            values[s.bottom_concentration].value = top * self.salt_ratio(name) ** share
+            step = (self.salt_ratio(name) ** share - 1) * self._values[s.below].x.array
+            values[s.rough_concentration].x.array[:] = top * (
+                1 + step
+            )  # stays, if c is the unknown
             values[s.background].value = top * self.background / (1 + self.background)
 
     def add_background(self, share: float) -> None:
@@ -123,9 +126,18 @@ class Equations:
         bias = conditions.bias_mV / conditions.solution.thermal_voltage_mV
         return math.log(self.salt_ratio(name)) + ion.valence * bias
 
+    @property
+    def drive_kT(self) -> float:
+        return max(abs(self.chemical_drop(name)) for name in self.ions)
+
     def residual(self, row: str) -> dolfinx.la.Vector:
         """The equation of a field, tested with every basis function, fixed ones included."""
         with phase("assembly"):
+            if row == VELOCITY:
+                self.neutralise()
+            elif row in self.species and self.elements.logarithmic:
+                rough = self._ion_values[row][self._symbols.rough_concentration]
+                rough.x.array[:] = self.concentration(row)[self._vertices_among_ion_nodes]
             vector = self.assemble(*(self.bind(term, ion) for term, ion in self._terms(row)))
             if row == POTENTIAL:
                 vector.array[:] -= self.fixed_charge_load
@@ -230,6 +242,23 @@ class Equations:
         factor = 1 + exponent if self.elements.linearised else np.exp(exponent)
         return np.asarray(self.top_concentration(name) * factor)
 
+    def neutralise(self) -> np.ndarray:
+        """Bring φₙ up to date with the ions, and return Σ cₙ at their nodes. See `terms`.
+
+        The equations hold for any φₙ, and do not change with it where Σ z cₙ = 0.
+        """
+        if not self.elements.logarithmic:
+            return np.zeros(0)
+        valence = np.array([[ion.valence] for ion in self.species.values()])
+        bulk = np.array([[self.top_concentration(name)] for name in self.ions])
+        g = np.array([self.fields[name].x.array for name in self.ions])
+        potential = self._values[self._symbols.neutral_potential].x.array
+        potential[:] = (valence * bulk * g).sum(axis=0) / (valence**2 * bulk).sum()
+        for _ in range(0 if len(self.ions) == 2 else 20):  # that is exact for a single salt
+            c = bulk * np.exp(g - valence * potential)
+            potential += (valence * c).sum(axis=0) / (valence**2 * c).sum(axis=0)
+        return np.asarray((bulk * np.exp(g - valence * potential)).sum(axis=0))
+
     @cached_property
     def charge_densities(self) -> np.ndarray:
         """Of each material, in q/nm³, scaled so that its total is that of the exact shape."""
@@ -239,7 +268,7 @@ class Equations:
             if charge := material.charge_e or density * (volume or 0.0):
                 inside = self.meshes.per_cell(False, self.domain.material == tag)
                 density = charge / self._sum(self.bind("volume_charge", fixed_charge=inside))[1]
-            densities.append(density)
+            densities.append(density * (material.is_molecule or not self.conditions.molecule_alone))
         return np.array(densities)
 
     @cached_property
@@ -247,12 +276,16 @@ class Equations:
         """∫ ρ ψ + ∮ σ ψ, with each total charge that of the exact shape."""
         density = self.meshes.per_cell(False, self.charge_densities[self.domain.material])
         load = self.assemble(self.bind("volume_charge", fixed_charge=density)).array.copy()
-        for tag, surface in enumerate(self.domain.layout.surfaces):
-            if surface.charge_e_per_nm2 != 0:
-                facets = self.meshes.facets(self.domain.surface == tag)
-                unit, area = self._sum(self.bind("surface_charge", facets=facets))
-                exact = area if surface.shape is None else surface.shape.area_nm2
-                load += surface.charge_e_per_nm2 * exact / area * unit
+        if not self.conditions.molecule_alone:
+            densities = self.domain.surface_charges(self.meshes.curved)
+            for facet, density in enumerate(densities.T):  # a cell can have several on walls
+                chosen = self.meshes.facets(
+                    (densities != 0) & (np.arange(len(densities.T)) == facet)
+                )
+                charge = self.meshes.per_cell(False, density)
+                load += self.assemble(
+                    self.bind("surface_charge", None, chosen, fixed_charge=charge)
+                ).array
         return np.asarray(load)
 
     def _sum(self, form: fem.Form) -> tuple[np.ndarray, float]:
@@ -286,6 +319,7 @@ class Equations:
             s.permittivity: meshes.per_cell(False, permittivity[self.domain.material]),
             s.diffusivity_factor: meshes.per_cell(True, self.domain.diffusivity_factor),
             s.below: below,
+            s.neutral_potential: fem.Function(self.space("ion")),
             s.viscosity: self.constant(scales.viscosity(solution)),
             s.water_permittivity: self.constant(vacuum * solution.permittivity),
         }
@@ -300,7 +334,7 @@ class Equations:
             s.valence: self.constant(ion.valence),
             s.diffusivity: self.constant(ion.diffusivity_nm2_per_ns),
             s.top_concentration: self.constant(0.0),
-            s.bottom_concentration: self.constant(0.0),
+            s.rough_concentration: fem.Function(self.space("linear")),
             s.background: self.constant(0.0),
         }
 
@@ -346,6 +380,13 @@ class Equations:
         index[self.space("ion").dofmap.list] = self.space("potential").dofmap.list[
             self.meshes.parent
         ]
+        return index
+
+    @cached_property
+    def _vertices_among_ion_nodes(self) -> np.ndarray:
+        vertices = self.space("linear").dofmap.list
+        index = np.zeros(self._values[self._symbols.below].x.array.size, np.int32)
+        index[vertices] = self.space("ion").dofmap.list[:, : vertices.shape[1]]
         return index
 
 

@@ -1,4 +1,4 @@
-"""Squared norms, cell by cell, of `Meshes.cellwise` values. Curvature is neglected."""
+"""Squared norms, cell by cell, of `Meshes.cellwise` values. Each cell counts as affine."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from functools import cache
 import basix
 import numpy as np
 
-from hpc_pnps.geometry.cells import degree_with, lagrange, straight_jacobians
+from hpc_pnps.geometry.cells import degree_with, jacobians, lagrange
 from hpc_pnps.geometry.domain import Domain
 
 
@@ -17,7 +17,7 @@ class CellNorms:
     def __init__(self, domain: Domain) -> None:
         self.dimension, self._count = domain.dimension, domain.own_cells
         nodes = domain.nodes[: self._count]
-        edges = straight_jacobians(nodes)
+        edges = jacobians(nodes)
         self._measure = np.abs(np.linalg.det(edges))
         if self.dimension == 2:
             self._measure *= 2 * np.pi * nodes[:, :3, 0].mean(axis=1)

@@ -47,17 +47,19 @@ class Observables:
         return force / exact.force_scale_pN, current / exact.current_scale_pA
 
 
-def measure(equations: Equations, shroud: fem.Function | None) -> Observables:
+def measure(
+    equations: Equations, shroud: fem.Function | None, false_forces_pN: np.ndarray
+) -> Observables:
     """`shroud` is 1 on the molecule and 0 on the rest of the boundary; None without a molecule."""
-    forces = np.zeros((3, 3))
-    if shroud is not None:
-        electric, maxwell = _electric_forces(equations, shroud)
-        forces = np.array([electric, _drag(equations, shroud), maxwell - electric])
-    return Observables(
-        *ion_currents(equations),
-        equations.integral(equations.bind("water_flow")),
-        forces * equations.conditions.solution.kT_pN_nm,
-    )
+    forces = np.zeros((3, 3)) if shroud is None else forces_pN(equations, shroud)
+    flow = equations.integral(equations.bind("water_flow"))
+    return Observables(*ion_currents(equations), flow, forces - false_forces_pN)
+
+
+def forces_pN(equations: Equations, shroud: fem.Function) -> np.ndarray:
+    electric, maxwell = _electric_forces(equations, shroud)
+    forces = np.array([electric, _drag(equations, shroud), maxwell - electric])
+    return np.asarray(forces * equations.conditions.solution.kT_pN_nm)
 
 
 def free_energy_kT(equations: Equations) -> float:

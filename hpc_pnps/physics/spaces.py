@@ -8,14 +8,17 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
+from hpc_pnps._collective import largest
 from hpc_pnps.case.layout import Boundary
-from hpc_pnps.geometry.cells import change_degree, in_space
-from hpc_pnps.geometry.domain import Domain, element, nodes_of_facets
+from hpc_pnps.geometry.cells import change_degree, diameters, in_space
+from hpc_pnps.geometry.domain import Domain, element, marked_nodes, nodes_of_facets
+from hpc_pnps.physics.columns import find_columns
 from hpc_pnps.physics.symbols import Elements, Space
 
 SOLID = (Boundary.WALL, Boundary.MOLECULE, Boundary.CLOSED_BARREL)
 CONTACTS = (Boundary.TOP, Boundary.BOTTOM)
 OPEN = (*CONTACTS, Boundary.BARREL)
+_THIN = 20  # an aspect ratio
 
 
 class Meshes:
@@ -33,6 +36,7 @@ class Meshes:
         cells = np.arange(count.size_local + count.num_ghosts, dtype=np.int32)
         self.parent = self.water_map.sub_topology_to_topology(cells, inverse=False)
         self._nodes: dict[tuple[object, ...], np.ndarray] = {}
+        self._columns: dict[tuple[object, ...], list[np.ndarray] | None] = {}
         self._spaces: dict[tuple[bool, int, bool], fem.FunctionSpace] = {}
 
     def space(self, wet: bool, degree: int, vector: bool = False) -> fem.FunctionSpace:
@@ -58,6 +62,29 @@ class Meshes:
             chosen = self.domain.on(*boundaries)[self.cells_of(space)]
             self._nodes[key] = nodes_of_facets(space, chosen)
         return self._nodes[key]
+
+    def nodes_in(self, space: fem.FunctionSpace, chosen: np.ndarray) -> np.ndarray:
+        """The same for the cells of the domain that any rank chooses."""
+        nodes = space.dofmap.list[chosen[self.cells_of(space)]]
+        return marked_nodes(space.dofmap.index_map, nodes)
+
+    def columns(self, space: fem.FunctionSpace) -> list[np.ndarray] | None:
+        """See `find_columns`. None where no cell is thin enough to need them. Collective."""
+        degree = degree_of(space)
+        key = (space.mesh is self.water, degree, space.dofmap.bs)
+        if key not in self._columns:
+            cells = self.cells_of(space)
+            aspect, self._columns[key] = self.domain.aspect_ratios[cells], None
+            if degree > 1 and largest(self.domain.comm, aspect) > _THIN:
+                thin = aspect > _THIN / 4
+                self._columns[key] = find_columns(
+                    self.domain.comm,
+                    space.dofmap.index_map,
+                    space.dofmap.list[thin],
+                    self.node_positions(space),
+                    diameters(self.domain.nodes[cells][thin]) / degree,
+                )
+        return self._columns[key]
 
     def node_positions(self, space: fem.FunctionSpace) -> np.ndarray:
         """(x, y, z) of each node of a space, in nm."""

@@ -109,8 +109,10 @@ class Symbols:
         self.profile = field("speed")  # an auxiliary scalar, named where it is bound
         self.dual_potential, self.dual_ion = field("potential"), field("ion")
         self.dual_velocity = field("velocity")
+        self.neutral_potential = field("ion")  # φₙ in `terms`
+        self.rough_concentration = field("linear")  # c̄ in `terms.ion_transport`
         self.valence, self.diffusivity = number(), number()
-        self.top_concentration, self.bottom_concentration = number(), number()
+        self.top_concentration = number()
         self.viscosity, self.water_permittivity = number(), number()
         self.background = number()  # see `terms.ion_transport`
         self.direction = number(dimension)

@@ -3,10 +3,11 @@
 Sign convention: an equation is the sum of its terms set to zero, with the diffusive term
 positive. Normals point out of the water. For one ion of valence z and diffusivity D:
 
-    c = c0 exp(g - zφ),   j = -D c ∇g + c u,   c̄ = the bulk concentration on this side.
+    c = c0 exp(g - zφ),   j = -D c ∇g + c u.
 
-The pressure unknown is p̃ = p - Σ π, with π = c - c̄ - c̄ g. What then drives the flow vanishes
-at equilibrium and is of second order in the bulk, where the cells are large.
+The pressure unknown is p̃ = p - Σ π, with π = c - cₙ. Here cₙ = c0 exp(g - zφₙ) is the
+concentration in neutral water that has the same g, and φₙ that water's potential. What then drives
+the flow vanishes at equilibrium, and wherever the water is neutral, however its salt varies.
 The paper's discretisation has c as its unknown and π = 0.
 """
 
@@ -29,8 +30,8 @@ def concentration(s: Symbols) -> Expr:
     return s.top_concentration * ufl.exp(s.ion - s.valence * s.potential)
 
 
-def bulk_concentration(s: Symbols) -> Expr:
-    return s.top_concentration + (s.bottom_concentration - s.top_concentration) * s.below
+def neutral_concentration(s: Symbols) -> Expr:
+    return s.top_concentration * ufl.exp(s.ion - s.valence * s.neutral_potential)
 
 
 def diffusivity(s: Symbols) -> Expr:
@@ -50,15 +51,15 @@ def split_pressure(s: Symbols) -> Expr:
         return ufl.zero()
     if s.elements.linearised:
         return s.top_concentration * (s.valence * s.potential) ** 2 / 2
-    return concentration(s) - bulk_concentration(s) * (1 + s.ion)
+    return concentration(s) - neutral_concentration(s)
 
 
 def body_force(s: Symbols) -> Expr:
     """-z c ∇φ - ∇π."""
     if not s.elements.logarithmic:
         return -s.valence * s.ion * grad(s.potential)
-    bulk = bulk_concentration(s)
-    return driving_force(s) + bulk * grad(s.ion) + (1 + s.ion) * grad(bulk)
+    slope = grad(s.ion) - s.valence * grad(s.neutral_potential)
+    return driving_force(s) + neutral_concentration(s) * slope
 
 
 def electric_field(s: Symbols) -> ufl.Form:
@@ -72,8 +73,8 @@ def volume_charge(s: Symbols) -> ufl.Form:
 
 
 def surface_charge(s: Symbols) -> ufl.Form:
-    """∮ ψ, for a unit density."""
-    return s.on_surface(s.test("potential"))
+    """∮ σ ψ, for the fixed charge."""
+    return s.on_surface(s.fixed_charge * s.test("potential"))
 
 
 def ion_charge(s: Symbols) -> ufl.Form:
@@ -90,18 +91,19 @@ def screening(s: Symbols) -> ufl.Form:
 def ion_transport(s: Symbols) -> ufl.Form:
     """-∫ j·∇v, so that no ions cross a boundary where c is free.
 
-    The convection of c̄ is integrated by parts with div u = 0. A discrete flow is not exactly
-    solenoidal, and would otherwise be a source of salt.
+    A discrete flow is not exactly solenoidal, and would be a source of salt. So the convection of
+    c̄, a piecewise linear likeness of c, is integrated by parts with div u = 0. The pressure's
+    space holds c̄, and so the ions are still conserved exactly.
 
     Where an ion is flushed out, a coarse mesh balances its fluxes only with c slightly negative,
     and g runs away. Then c stands for the concentration plus a neutral background b, whose flux is
     taken out here. The equations stay exact, but equilibrium is no longer, so b is 0 unless needed.
     """
-    v, u, bulk = s.test("ion"), s.velocity, bulk_concentration(s)
+    v, u, rough = s.test("ion"), s.velocity, s.rough_concentration
     force = driving_force(s) + s.valence * s.background * grad(s.potential)
-    flux = diffusivity(s) * force + (concentration(s) - bulk) * u
-    inside = s.in_water(-dot(flux, grad(v)) + v * dot(u, grad(bulk)))
-    return inside - s.on_surface((bulk - s.background) * dot(u, s.normal) * v)
+    flux = diffusivity(s) * force + (concentration(s) - rough) * u
+    inside = s.in_water(-dot(flux, grad(v)) + v * dot(u, grad(rough)))
+    return inside - s.on_surface((rough - s.background) * dot(u, s.normal) * v)
 
 
 def viscous_stress(s: Symbols) -> ufl.Form:
@@ -115,12 +117,12 @@ def ion_push(s: Symbols) -> ufl.Form:
     """-∫ f·v - ∮ π n·v, with f the body force.
 
     The surface is the stress-free boundary and the molecule. The ends of a piece cut from an
-    endless tube bear the osmotic pressure c - c̄ instead of no stress.
+    endless tube bear the osmotic pressure c - c0 instead of no stress.
     """
     v = s.test("velocity")
     outward = dot(s.normal, v)
     form = s.in_water(-dot(body_force(s), v))
-    form += s.on_surface((concentration(s) - bulk_concentration(s)) * outward, TUBE_ENDS)
+    form += s.on_surface((concentration(s) - s.top_concentration) * outward, TUBE_ENDS)
     if s.elements.logarithmic:
         form -= s.on_surface(split_pressure(s) * outward)
     return form

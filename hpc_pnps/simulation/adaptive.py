@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -12,17 +12,16 @@ from hpc_pnps.adaptivity.estimate import Estimate
 from hpc_pnps.adaptivity.marking import doerfler
 from hpc_pnps.adaptivity.surrogate import goal_indicators
 from hpc_pnps.geometry.domain import Domain
-from hpc_pnps.geometry.meshing import MOST_SERIAL_CELLS
 from hpc_pnps.geometry.refinement import refine
 from hpc_pnps.physics.equations import Fields
 from hpc_pnps.physics.observables import Observables
-from hpc_pnps.simulation.first_mesh import first_mesh
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.solvers.nonlinear import Progress
 from hpc_pnps.solvers.workspace import Workspace
 
 MOST_REFINEMENTS = 25
+FAR_MISS = {2: 2.5, 3: 4}  # of the accuracy, by dimension
 GOAL_SHARE = 0.5  # Dörfler's θ for the surrogate's indicators
 
 
@@ -34,6 +33,7 @@ class State:
     refinements: int = 0  # of the mesh or of the order
     order: int = 0  # once it has been raised
     earlier_iterations: int = 0  # on coarser meshes
+    failed_iterations: int = 0  # of an attempt before this one
     stokes_iterations: int = 0
     seconds: float = 0.0  # in earlier processes
 
@@ -63,8 +63,10 @@ def solve_to_accuracy(level: Level, state: State, pause: Pause) -> Outcome:
         level, state.progress = Level(problem, domain), Progress()
     before, blind = np.inf, False
     while True:
-        found = level.solve(state.progress, partial(pause, level, "iteration"))
-        state.stokes_iterations = max(state.stokes_iterations, level.stokes_iterations)
+        try:
+            found = level.solve(state.progress, partial(pause, level, "iteration"))
+        finally:
+            state.stokes_iterations = max(state.stokes_iterations, level.stokes_iterations)
         pause(level, "solve")
         if not settings.estimate_error:
             return Outcome(level, found, None)
@@ -72,7 +74,7 @@ def solve_to_accuracy(level: Level, state: State, pause: Pause) -> Outcome:
             estimate = estimator.estimate
             if estimate.worst <= settings.accuracy:
                 return Outcome(level, found, estimate)
-            remedy = _remedy(level, estimate, state, cap)
+            remedy = _remedy(level, estimate, cap)
             # The surrogate cannot see every error. Once it stops helping, follow the real one.
             blind, before = blind or estimate.worst > 0.75 * before, estimate.worst
             if blind and remedy in ("goal", "goal-cheap"):
@@ -82,17 +84,12 @@ def solve_to_accuracy(level: Level, state: State, pause: Pause) -> Outcome:
         domain, fields = level.domain, estimate.fields
         if remedy == "order":
             state.order, problem = 3, problem.at_order(3)
-        elif remedy == "remesh":
-            # Quadratic elements err as h³ to h⁴.
-            scale = (0.7 * settings.accuracy / estimate.worst) ** 0.3
-            domain, fields = first_mesh(domain.comm, problem, scale=scale), {}
         else:
             domain, fields = _refined(level, estimate, indicators, cap // _weight(problem))
         stuck = domain is level.domain and remedy != "order"
         if stuck or state.refinements == MOST_REFINEMENTS:
             return Outcome(level, found, estimate, _shortfall(level, estimate, cap if stuck else 0))
-        progress = replace(state.progress.as_guess(), started=bool(fields))
-        state.earlier_iterations, state.progress = state.iterations, progress
+        state.earlier_iterations, state.progress = state.iterations, state.progress.as_guess()
         state.refinements += 1
         level = Level(problem, domain, fields)
         pause(level, "refinement")
@@ -114,19 +111,15 @@ def _weight(problem: Problem) -> int:
     return 3 if problem.elements.order > 2 else 1
 
 
-def _remedy(level: Level, estimate: Estimate, state: State, cap: int) -> str:
-    """`order`, `remesh`, or the `solver.refinement` that picks cells to split."""
+def _remedy(level: Level, estimate: Estimate, cap: int) -> str:
+    """`order`, or the `solver.refinement` that picks cells to split."""
     settings, domain = level.problem.settings, level.domain
     usual = settings.refinement == "estimate" and settings.discretisation == "default"
     if not usual or 4 * domain.total_cells * _weight(level.problem) > cap:
         return settings.refinement
-    if estimate.worst > 2.5 * settings.accuracy:
-        # Cubic elements on the same mesh gain up to tenfold, and are already solved for.
-        return "order" if settings.order == "auto" else "estimate"
-    # Splitting tetrahedra spreads, and quadruples a small mesh even for a near miss.
-    can_remesh = all(material.shape is not None for material in domain.layout.materials)
-    is_first = state.refinements == 0 and domain.total_cells < MOST_SERIAL_CELLS / 4
-    return "remesh" if can_remesh and is_first and domain.dimension == 3 else "estimate"
+    # Cubic elements on the same mesh gain up to tenfold, and are already solved for.
+    far = estimate.worst > FAR_MISS[domain.dimension] * settings.accuracy
+    return "order" if far and settings.order == "auto" else "estimate"
 
 
 def _refined(
@@ -139,7 +132,9 @@ def _refined(
     # Refining a cell removes most of its error, so mark about the share that must go.
     share = float(np.clip(1 - 0.7 * problem.settings.accuracy / estimate.worst, 0.3, 0.85))
     while share > 0.1 and domain.total_cells < cap:
-        finer = refine(domain, doerfler(domain.comm, indicators, share), fields)
+        finer = refine(
+            domain, doerfler(domain.comm, indicators.sum(axis=1), share), fields, indicators
+        )
         if finer[0].total_cells <= cap:
             return finer
         share *= 0.6

@@ -9,13 +9,18 @@ import numpy as np
 from dolfinx import fem
 
 from hpc_pnps.case.electrolyte import PER_NM3_PER_MM
+from hpc_pnps.geometry.cells import shape_functions
+from hpc_pnps.geometry.locating import locate
 from hpc_pnps.physics.equations import POTENTIAL, PRESSURE, VELOCITY, Equations
 from hpc_pnps.physics.scales import KPA_PER_PN_PER_NM2
 from hpc_pnps.physics.spaces import degree_of
 
 
-def physical_fields(equations: Equations) -> dict[str, fem.Function]:
-    """The potential on the whole mesh; the rest on the water, all of one degree."""
+def physical_fields(equations: Equations, format_1: bool = False) -> dict[str, fem.Function]:
+    """The potential on the whole mesh; the rest on the water, all of one degree.
+
+    In `format_1` the pressure was split with π = c - c̄ (1 + g), c̄ being the bath's concentration.
+    """
     meshes, solution = equations.meshes, equations.conditions.solution
     degree = degree_of(equations.space("velocity"))
     fields = {}
@@ -30,21 +35,30 @@ def physical_fields(equations: Equations) -> dict[str, fem.Function]:
     add("velocity_m_per_s", equations.fields[VELOCITY], 1.0)
     to_kPa = solution.kT_pN_nm * KPA_PER_PN_PER_NM2
     pressure = add("pressure_kPa", equations.fields[PRESSURE], to_kPa)
-    below = equations.below(equations.space("ion"))
+    scratch = equations.fields[equations.ions[0]].copy()
     for name, ion in equations.species.items():
-        scratch = equations.fields[name].copy()
-        whole, top = equations.concentration(name), equations.top_concentration(name)
         background = equations.background * ion.top_mM * PER_NM3_PER_MM
         # Far below a background, a concentration is discretisation error of either sign.
         floor = 1e-9 * background if background else -np.inf
-        scratch.x.array[:] = np.maximum(whole - background, floor)
+        scratch.x.array[:] = np.maximum(equations.concentration(name) - background, floor)
         add(f"concentration_{ion.name}_mM", scratch, 1 / PER_NM3_PER_MM)
-        if equations.elements.logarithmic:  # put back the pressure that was split off
-            bulk = top * (1 + (equations.salt_ratio(name) - 1) * below)
-            scratch.x.array[:] = whole - bulk * (1 + equations.fields[name].x.array)
-            pressure += add("split", scratch, to_kPa)
-            del fields["split"]
+    if equations.elements.logarithmic:  # put back the pressure that was split off
+        rest = _split_of_format_1(equations) if format_1 else equations.neutralise()
+        scratch.x.array[:] = sum(map(equations.concentration, equations.ions)) - rest
+        pressure += add("split", scratch, to_kPa)
+        del fields["split"]
     return fields
+
+
+def _split_of_format_1(equations: Equations) -> np.ndarray:
+    below = equations.below(equations.space("ion"))
+    parts = [
+        equations.top_concentration(name)
+        * (1 + (equations.salt_ratio(name) - 1) * below)
+        * (1 + equations.fields[name].x.array)
+        for name in equations.ions
+    ]
+    return np.asarray(np.sum(parts, axis=0))
 
 
 def sample(fields: dict[str, fem.Function], points: np.ndarray) -> dict[str, np.ndarray]:
@@ -55,13 +69,14 @@ def sample(fields: dict[str, fem.Function], points: np.ndarray) -> dict[str, np.
     values, found = {}, {}
     for name, function in fields.items():
         mesh = function.function_space.mesh
-        where = points if mesh.topology.dim == 3 else points[:, [0, 2, 1]]
+        dimension, dofmap = mesh.topology.dim, function.function_space.dofmap
         if mesh not in found:
-            found[mesh] = _cells_at(mesh, where)
-        rows, cells = found[mesh]
-        local = function.eval(where[rows], cells).reshape(
-            len(rows), function.function_space.dofmap.bs
-        )
+            nodes = mesh.geometry.x[:, :dimension][mesh.geometry.dofmaps[0]]
+            found[mesh] = locate(nodes, points if dimension == 3 else points[:, ::2])
+        rows, cells, places = found[mesh]
+        weights = shape_functions(dimension, degree_of(function.function_space), places)
+        nodal = function.x.array.reshape(-1, dofmap.bs)[dofmap.list[cells]]
+        local = np.einsum("pn,pnc->pc", weights, nodal)
         merged = np.full((len(points), local.shape[1]), np.nan)
         for their_rows, their_values in mesh.comm.allgather((rows, local)):
             merged[their_rows] = their_values
@@ -76,14 +91,3 @@ def write_for_paraview(equations: Equations, folder: Path) -> None:
     for name, functions in files.items():
         with dolfinx.io.VTKFile(equations.comm, folder / f"{name}.pvd", "w") as file:
             file.write_function(functions)
-
-
-def _cells_at(mesh: dolfinx.mesh.Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points that lie in this rank's cells, and one such cell for each."""
-    if mesh.topology.index_map(mesh.topology.dim).size_local == 0:
-        return np.empty(0, int), np.empty(0, np.int32)
-    tree = dolfinx.geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-9)
-    near = dolfinx.geometry.compute_collisions_points(tree, points)
-    hits = dolfinx.geometry.compute_colliding_cells(mesh, near, points)
-    rows = np.flatnonzero(np.diff(hits.offsets))
-    return rows, hits.array[hits.offsets[rows]]

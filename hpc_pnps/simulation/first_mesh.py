@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 from mpi4py import MPI
 
+from hpc_pnps._collective import on_root
+from hpc_pnps._timing import phase
+from hpc_pnps.case.thinning import thinned
 from hpc_pnps.errors import AccuracyError
 from hpc_pnps.geometry.cells import Cells
 from hpc_pnps.geometry.domain import Domain
-from hpc_pnps.geometry.meshing import mesh_layout, too_many_cells
+from hpc_pnps.geometry.meshing import layered, mesh_layout, too_many_cells
 from hpc_pnps.geometry.sizes import Grading
 from hpc_pnps.simulation.problem import Problem
 
@@ -17,16 +21,19 @@ from hpc_pnps.simulation.problem import Problem
 def first_mesh(
     comm: MPI.Comm, problem: Problem, cells: Cells | None = None, scale: float = 1.0
 ) -> Domain:
-    """From `cells` if the case brings its own. Otherwise `scale` multiplies the usual sizes."""
+    """From `cells` if the case brings its own. `scale` multiplies the usual sizes."""
     settings, layout, dimension = problem.settings, problem.layout, problem.dimension
+    solution, grading = problem.conditions.solution, grading_of(problem)
+    # The error at an edge falls slowly with the size of its cells.
+    grading = replace(grading.coarsened(scale), edge=grading.edge * scale**2)
     cap = settings.max_cells * comm.size
     if cells is not None:
-        domain = Domain.distribute(comm, cells, layout, half=False)
+        with phase("meshing"):
+            ready = on_root(comm, partial(layered, cells, layout, solution, grading.layering, cap))
+        domain = Domain.distribute(comm, ready or cells, layout, half=False)
     else:
-        grading = grading_of(problem)
-        # The error at an edge falls slowly with the size of its cells.
-        grading = replace(grading.coarsened(scale), edge=grading.edge * scale**2)
-        solution, half, aim = problem.conditions.solution, settings.half_domain, float(cap)
+        layout = thinned(layout, settings.accuracy, solution.debye_length_nm)
+        half, aim = settings.half_domain, float(cap)
         for _ in range(3):  # the count can only be guessed beforehand
             domain = mesh_layout(comm, layout, solution, grading, dimension, half, aim)
             if domain.total_cells <= cap:
@@ -42,6 +49,10 @@ def grading_of(problem: Problem) -> Grading:
     # The paper's kinds of refinement start from a coarse mesh.
     accuracy = settings.accuracy if settings.refinement == "estimate" else 1.0
     bias = conditions.bias_mV / conditions.solution.thermal_voltage_mV
-    return Grading.for_accuracy(accuracy, problem.dimension, problem.elements.order).under_bias(
-        problem.layout, bias
-    )
+    thin = settings.refinement == "estimate" and settings.discretisation == "default"
+    grading = Grading.for_accuracy(accuracy, problem.dimension, problem.elements.order, thin)
+    if grading.layering and problem.elements.linearised:
+        grading = replace(grading, layering=replace(grading.layering, linearised=True))
+    if problem.dimension == 3:
+        grading = grading.economised(problem.layout, conditions.solution)
+    return grading.under_bias(problem.layout, bias)

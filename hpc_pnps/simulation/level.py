@@ -17,6 +17,7 @@ from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.solvers import auxiliary
 from hpc_pnps.solvers.mobility import Mobility, mobility
 from hpc_pnps.solvers.nonlinear import Iteration, Progress
+from hpc_pnps.solvers.self_force import false_forces_pN
 from hpc_pnps.solvers.systems import Systems
 from hpc_pnps.solvers.workspace import Workspace
 
@@ -46,17 +47,20 @@ class Level:
         progress = progress or Progress()
         with self.workspace() as workspace:
             systems = Systems(workspace, self.equations)
-            Iteration(systems, self.problem.settings, progress, monitor).solve()
+            try:
+                Iteration(systems, self.problem.settings, progress, monitor).solve()
+            finally:
+                self.stokes_iterations = systems.most_iterations("stokes")
+                self.pnp_iterations = systems.most_iterations("pnp")
             # In 2D more iterations cost next to nothing.
             self._brisk = progress.iterations <= 7 and self.domain.dimension == 3
-            self.stokes_iterations = systems.most_iterations("stokes")
-            self.pnp_iterations = systems.most_iterations("pnp")
             if self.problem.mobility:
                 self.mobility = mobility(systems)
             self._permeability = systems.permeability
             self._shroud = auxiliary.shroud(workspace, self.equations)
+            false_forces = false_forces_pN(systems, self._shroud)
         with phase("outputs"):
-            return measure(self.equations, self._shroud)
+            return measure(self.equations, self._shroud, false_forces)
 
     @contextmanager
     def estimator(

@@ -30,7 +30,7 @@ def record_of(case: Case, outcome: Outcome, state: State) -> Record:
         "cells": level.domain.total_cells,
         "unknowns": equations.unknowns,
         "refinements": state.refinements,
-        "nonlinear_iterations": state.iterations,
+        "nonlinear_iterations": state.failed_iterations + state.iterations,
         "stokes_iterations": state.stokes_iterations,
     }
     ions = equations.conditions.solution.ions

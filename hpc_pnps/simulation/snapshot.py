@@ -9,6 +9,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
+from hpc_pnps.case.thinning import without
 from hpc_pnps.geometry.domain import Domain, element
 from hpc_pnps.physics.spaces import degree_of
 from hpc_pnps.simulation.adaptive import State
@@ -22,6 +23,7 @@ class Snapshot:
     mesh: dolfinx.mesh.Mesh
     functions: dict[str, fem.Function]  # all on that mesh, and all Lagrange or piecewise constant
     state: dict[str, Any]
+    format_version: int | None = None  # of the file that it was read from
 
 
 def take(level: Level, state: State) -> Snapshot:
@@ -36,7 +38,10 @@ def take(level: Level, state: State) -> Snapshot:
     for name, field in equations.fields.items():
         cells = equations.meshes.cells_of(field.function_space)
         functions[name] = _on_whole_mesh(domain, field, equations.meshes.cellwise(field), cells)
-    return Snapshot(domain.mesh, functions, {**asdict(state), "half": domain.half})
+    thinning = domain.layout.left_out, domain.layout.thinning_error
+    return Snapshot(
+        domain.mesh, functions, {**asdict(state), "half": domain.half, "thinning": thinning}
+    )
 
 
 def resume(problem: Problem, snapshot: Snapshot) -> tuple[Level, State]:
@@ -47,8 +52,12 @@ def resume(problem: Problem, snapshot: Snapshot) -> tuple[Level, State]:
 
     names = ["material", *(f"surface{facet}" for facet in range(problem.dimension + 1))]
     tags = np.hstack([cellwise(name)[..., 0] for name in names]).round().astype(np.int32)
-    domain = Domain(snapshot.mesh, problem.layout, tags[:, 0], tags[:, 1:], snapshot.state["half"])
+    left_out, error = snapshot.state.get("thinning", ((), 0.0))
+    layout = without(problem.layout, [(r, z) for r, z in left_out], error)
+    domain = Domain(snapshot.mesh, layout, tags[:, 0], tags[:, 1:], snapshot.state["half"])
     state = state_in(snapshot)
+    if snapshot.format_version == 1:  # its pressure was split otherwise, and is now only a guess
+        state.progress.converged = False
     level = Level(problem.at_order(state.order) if state.order else problem, domain)
     for name, field in level.equations.fields.items():
         level.equations.meshes.assign(field, cellwise(name))
@@ -58,7 +67,9 @@ def resume(problem: Problem, snapshot: Snapshot) -> tuple[Level, State]:
 
 
 def state_in(snapshot: Snapshot) -> State:
-    saved = {name: value for name, value in snapshot.state.items() if name != "half"}
+    saved = {
+        name: value for name, value in snapshot.state.items() if name not in ("half", "thinning")
+    }
     return State(**{**saved, "progress": Progress(**saved["progress"])})
 
 

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, replace
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
+from hpc_pnps import _interruption
 from hpc_pnps._collective import on_root
 from hpc_pnps.case.schema import Case, Solver
 from hpc_pnps.errors import AccuracyError, SolveError
@@ -21,6 +23,7 @@ from hpc_pnps.simulation.first_mesh import first_mesh, grading_of
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.simulation.record import Record, record_of
+from hpc_pnps.solvers import convergence
 from hpc_pnps.solvers.nonlinear import BACKGROUND, Progress
 
 
@@ -33,6 +36,10 @@ class Supervisor:
 
     def pause(self, level: Level, state: State, stage: str) -> None:
         """Called on every rank wherever the task can be saved. May raise `Stopped`."""
+
+    def is_signalled(self) -> bool:
+        """Whether to drop the step in hand and go back to the last pause. Not collective."""
+        return False
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,25 @@ class _Neighbour:
     progress: Progress
 
 
+@dataclass
+class _Cost:
+    """What a task has spent, over its attempts and the processes that it ran in."""
+
+    start: float
+    attempt: State = field(default_factory=State)  # the latest
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.start
+
+    def carry_into(self, state: State) -> None:
+        """`state` begins an attempt, afresh or from a checkpoint."""
+        failed, self.attempt = self.attempt, state
+        self.start -= state.seconds
+        state.failed_iterations += failed.failed_iterations + failed.iterations
+        state.stokes_iterations = max(state.stokes_iterations, failed.stokes_iterations)
+
+
 class Simulator:
     """Solves one case after another. A case that differs from the last in its bias alone starts
     from that one's first mesh and solution."""
@@ -61,22 +87,23 @@ class Simulator:
 
     def solve(self, case: Case, supervisor: Supervisor | None = None) -> Solved:
         """Tries again with safer settings before it raises `SolveError`."""
-        supervisor, start = supervisor or Supervisor(), time.perf_counter()
-        try:
-            return self._attempt(case, supervisor, start, safer=False)
-        except AccuracyError:
-            raise
-        except SolveError as error:
-            reason = str(error)
-        self._neighbour = None
-        try:
-            solved = self._attempt(case, supervisor, start, safer=True)
-        except SolveError as error:
-            raise SolveError(f"{reason}; and with safer settings: {error}") from None
+        supervisor, cost = supervisor or Supervisor(), _Cost(time.perf_counter())
+        with _interruption.watching(supervisor.is_signalled):
+            try:
+                return self._attempt(case, supervisor, cost, safer=False)
+            except AccuracyError:
+                raise
+            except SolveError as error:
+                reason = str(error)
+            self._neighbour = None
+            try:
+                solved = self._attempt(case, supervisor, cost, safer=True)
+            except SolveError as error:
+                raise SolveError(f"{reason}; and with safer settings: {error}") from None
         solved.record["message"] = solved.record["message"] or f"needed safer settings: {reason}"
         return solved
 
-    def _attempt(self, case: Case, supervisor: Supervisor, start: float, safer: bool) -> Solved:
+    def _attempt(self, case: Case, supervisor: Supervisor, cost: _Cost, safer: bool) -> Solved:
         problem, cells = problem_of(case, self.comm)
         if safer:
             problem = replace(problem, settings=_safer(problem.settings))
@@ -98,10 +125,13 @@ class Simulator:
             if safer and problem.elements.logarithmic and not problem.conditions.is_equilibrium:
                 state.progress.background = BACKGROUND
         del neighbour, cells
-        earlier = state.seconds
+        cost.carry_into(state)
+        way_back = level, convergence.snapshot(level.equations), deepcopy(state)
 
         def pause(level: Level, stage: str) -> None:
-            state.seconds = earlier + time.perf_counter() - start
+            nonlocal way_back
+            state.seconds = cost.seconds
+            way_back = level, convergence.snapshot(level.equations), deepcopy(state)
             if stage == "solve" and state.refinements == 0 and not safer:
                 self._neighbour = _Neighbour(
                     case,
@@ -112,9 +142,16 @@ class Simulator:
                 )
             supervisor.pause(level, state, stage)
 
-        outcome = solve_to_accuracy(level, state, pause)
+        try:
+            outcome = solve_to_accuracy(level, state, pause)
+        except _interruption.Interrupted:
+            level, fields, state = way_back
+            convergence.restore(level.equations, fields)
+            state.seconds = cost.seconds
+            supervisor.pause(level, state, "interruption")
+            raise
         record = record_of(case, outcome, state)
-        record["seconds"] = earlier + time.perf_counter() - start
+        record["seconds"] = cost.seconds
         return Solved(record, outcome.level, state)
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 
 from hpc_pnps._timing import phase
 from hpc_pnps.case.layout import Boundary
@@ -50,21 +51,34 @@ def solve_elliptic(
 ) -> None:
     """Fill the free entries of `values`, for the sum of some bilinear forms."""
     with phase("set-up"), parent.nested() as workspace:
-        matrix, own = workspace.own(dolfinx.fem.petsc.create_matrix(operator[0])), owned(values)
+        matrix = workspace.own(dolfinx.fem.petsc.create_matrix(operator[0]))
         for form in operator:
             dolfinx.fem.petsc.assemble_matrix(matrix, form)
         matrix.assemble()
-        x, b = (workspace.own(vector) for vector in matrix.createVecs())
-        x.array[:] = own
-        matrix.mult(x, b)
-        b.array[:] = source[: len(own)] - b.array
-        b.array[fixed[fixed < len(own)]] = 0.0
-        constrain(matrix, fixed)
-        cycle = Multigrid(workspace, meshes, values.function_space, fixed)
-        options = presets.KRYLOV | cycle.options
-        solver = LinearSolver(workspace, "laplace_", options, lambda pc: cycle.attach(pc, matrix))
-        solver.set_matrix(matrix)
-        solver.solve(b, x, rtol)
-        x.array[fixed[fixed < len(own)]] = 0.0
-        own += x.array_r
+        solve_assembled(workspace, meshes, matrix, fixed, source, values, rtol)
+
+
+def solve_assembled(
+    workspace: Workspace,
+    meshes: Meshes,
+    matrix: PETSc.Mat,
+    fixed: np.ndarray,
+    source: np.ndarray,
+    values: fem.Function,
+    rtol: float,
+) -> None:
+    """The same for a matrix, which is overwritten."""
+    own, (x, b) = owned(values), (workspace.own(vector) for vector in matrix.createVecs())
+    x.array[:] = own
+    matrix.mult(x, b)
+    b.array[:] = source[: len(own)] - b.array
+    b.array[fixed[fixed < len(own)]] = 0.0
+    constrain(matrix, fixed)
+    cycle = Multigrid(workspace, meshes, values.function_space, fixed)
+    options = presets.KRYLOV | cycle.options
+    solver = LinearSolver(workspace, "laplace_", options, lambda pc: cycle.attach(pc, matrix))
+    solver.set_matrix(matrix)
+    solver.solve(b, x, rtol)
+    x.array[fixed[fixed < len(own)]] = 0.0
+    own += x.array_r
     values.x.scatter_forward()

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from hpc_pnps import _interruption
 from hpc_pnps._collective import largest
 from hpc_pnps._timing import phase
 from hpc_pnps.errors import SolveError
@@ -63,15 +64,22 @@ class Jacobian:
             return None
         is_new = (row, column) not in self._matrices
         if is_new:
-            with phase("assembly"):
-                # The first term of a block covers the cells of the others.
-                matrix = dolfinx.fem.petsc.create_matrix(forms[0], self._kind(row, column))
-            self._matrices[row, column] = self._workspace.own(matrix)
+            self._matrices[row, column] = self._workspace.own(self._empty(row, column, forms[0]))
         matrix = self._matrices[row, column]
         is_constant = row in FLOW and column in FLOW
         if is_new or (renew and not is_constant):
+            _interruption.check(self._equations.comm)
             assemble_into(matrix, forms, fixed[row], None if row == column else fixed[column])
         return matrix
+
+    def _empty(self, row: str, column: str, form: fem.Form) -> PETSc.Mat:
+        """The first term of a block covers the cells of the others. The ions share patterns."""
+        space = {name: field.function_space for name, field in self._equations.fields.items()}
+        with phase("assembly"):
+            for (i, j), matrix in self._matrices.items():
+                if space[i] is space[row] and space[j] is space[column]:
+                    return matrix.duplicate()
+            return dolfinx.fem.petsc.create_matrix(form, self._kind(row, column))
 
     def _kind(self, row: str, column: str) -> str | None:
         """Stored in blocks, the velocity's matrix is smoothed twice as fast. Few of the other

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from hpc_pnps import _interruption
 from hpc_pnps._timing import phase
 from hpc_pnps.errors import PetscError, SolveError
 from hpc_pnps.solvers import presets
@@ -41,6 +42,7 @@ class LinearSolver:
         with phase("set-up"), self._workspace.options(self._options), self._petsc_errors():
             if not self._configured:
                 self.ksp.setFromOptions()
+                self.ksp.addConvergenceTest(self._give_up_on_a_signal, prepend=True)
                 if self._finish:
                     self._finish(self.ksp.getPC())
             self.ksp.setUp()
@@ -53,6 +55,8 @@ class LinearSolver:
             chosen = PETSc.Options().getReal(self._prefix + "ksp_rtol", rtol)
             self.ksp.setTolerances(rtol=chosen, atol=1e-30)
             self.ksp.solve(b, x)
+        if not roughly:
+            _interruption.check(self._workspace.comm)
         self.most_iterations = max(self.most_iterations, self.ksp.getIterationNumber())
         if (reason := self.ksp.getConvergedReason()) < 0 and not roughly:
             names = {
@@ -64,6 +68,10 @@ class LinearSolver:
                 f"the {self._prefix.rstrip('_')} solver stopped with {names.get(reason, reason)} "
                 f"after {self.ksp.getIterationNumber()} iterations"
             )
+
+    def _give_up_on_a_signal(self, *_: object) -> int:
+        reasons, wanted = PETSc.KSP.ConvergedReason, _interruption.is_wanted(self._workspace.comm)
+        return int(reasons.DIVERGED_MAX_IT if wanted else reasons.ITERATING)
 
     @contextmanager
     def _petsc_errors(self) -> Iterator[None]:

@@ -9,10 +9,12 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from hpc_pnps.geometry.cells import lagrange, shape_functions
 from hpc_pnps.physics.spaces import Meshes, degree_of, owned_size
 from hpc_pnps.solvers import presets
 from hpc_pnps.solvers.blocks import assemble_into
 from hpc_pnps.solvers.presets import Options
+from hpc_pnps.solvers.smoothing import ColumnSmoother
 from hpc_pnps.solvers.workspace import Workspace
 
 
@@ -35,6 +37,7 @@ class Multigrid:
         self._algebraic = size > presets.SMALL_LEVEL_UNKNOWNS
         self._tiny = size <= presets.TINY_LEVEL_UNKNOWNS
         self._prolongation: PETSc.Mat | None = None
+        self._columns = None if workspace.direct else meshes.columns(space)
 
     @property
     def options(self) -> Options:
@@ -47,7 +50,9 @@ class Multigrid:
         if degree_of(self._space) == 1:
             return lowest
         levels: Options = {"pc_mg_levels": 2, "pc_mg_galerkin": "none" if self._coarse else "both"}
-        if not self._algebraic and self._workspace.comm.size == 1:
+        if self._columns is not None:
+            levels["mg_levels_pc_type"] = "python"
+        elif not self._algebraic and self._workspace.comm.size == 1:
             levels |= presets.HALF_SWEEPS
         return {**presets.P_MULTIGRID, **levels, **presets.under("mg_coarse_", lowest)}
 
@@ -59,6 +64,11 @@ class Multigrid:
             if self._prolongation is None:
                 self._prolongation = self._workspace.own(self._make_prolongation())
             pc.setMGInterpolation(1, self._prolongation)
+            if self._columns is not None:
+                smoother = pc.getMGSmoother(1).getPC()
+                smoother.setType("python")  # the options are read later, and have the last word
+                width = self._space.dofmap.bs
+                smoother.setPythonContext(ColumnSmoother(self._workspace, self._columns, width))
             if self._coarse is not None:
                 coarse = self._workspace.own(dolfinx.fem.petsc.create_matrix(self._coarse))
                 assemble_into(coarse, [self._coarse], np.flatnonzero(self._fixed_on_linear))
@@ -74,24 +84,23 @@ class Multigrid:
 
     def _make_prolongation(self) -> PETSc.Mat:
         """Interpolation that keeps fixed and free entries apart on both levels."""
-        full = dolfinx.fem.petsc.interpolation_matrix(self._linear, self._space)
-        full.assemble()
-        coarse_fixed = self._fixed_on_linear
-        starts, columns, weights = full.getValuesCSR()
-        sizes, block_size = full.getSizes(), self._space.dofmap.bs
-        full.destroy()
-
-        index_map = self._linear.dofmap.index_map
-        known = index_map.local_to_global(np.arange(len(coarse_fixed) // block_size, dtype="i4"))
-        known = (known[:, None] * block_size + np.arange(block_size)).ravel()
-        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        column_fixed = np.isin(columns, known[coarse_fixed])
-        keep = (np.abs(weights) > 1e-12) & (column_fixed == np.isin(rows, self._fixed))
-        starts = np.cumsum([0, *np.bincount(rows[keep], minlength=len(starts) - 1)])
+        fine, coarse, width = self._space.dofmap, self._linear.dofmap, self._space.dofmap.bs
+        own, dimension = fine.index_map.size_local, self._meshes.domain.dimension
+        place = np.empty(own + fine.index_map.num_ghosts, np.int64)
+        place[fine.list.ravel()] = np.arange(fine.list.size)
+        cell, node = np.divmod(place[:own], fine.list.shape[1])  # one for each node
+        points = np.asarray(lagrange(dimension, degree_of(self._space)).points)
+        weights = shape_functions(dimension, 1, points)[node].repeat(width, axis=0)
+        vertices = coarse.list[cell].repeat(width, axis=0)
+        component = np.tile(np.arange(width), own)[:, None]
+        fixed = np.isin(np.arange(own * width), self._fixed)[:, None]
+        keep = (weights > 1e-12) & (self._fixed_on_linear[width * vertices + component] == fixed)
+        numbers = coarse.index_map.local_to_global(vertices.ravel()).reshape(vertices.shape)
+        starts, columns = np.cumsum([0, *keep.sum(axis=1)]), (width * numbers + component)[keep]
         return PETSc.Mat().createAIJ(
-            sizes,
-            bsize=block_size,
-            csr=(starts.astype(PETSc.IntType), columns[keep], weights[keep]),
+            ((own * width, None), (owned_size(self._linear), None)),
+            bsize=width,
+            csr=(starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), weights[keep]),
             comm=self._workspace.comm,
         )
 

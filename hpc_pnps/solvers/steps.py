@@ -16,6 +16,7 @@ from hpc_pnps.solvers.systems import Systems
 # Every solve is a correction, which the next iteration corrects in turn. The flow acts only
 # weakly on the ions, so it may lag further behind.
 PNP_RTOL, STOKES_RTOL = 3e-3, 5e-2
+FALSE_PECLET = 0.5  # of the flow that the error of a PNP step may drive
 LARGEST_LOG_STEP = 2.0  # a damped step changes no concentration by more than e² times
 RUNAWAY_LOG_STEP = 500.0
 STALE_JACOBIAN = 0.3  # kT/q that the fields may move before a Jacobian is renewed
@@ -24,10 +25,12 @@ STALE_JACOBIAN = 0.3  # kT/q that the fields may move before a Jacobian is renew
 class Steps:
     """After a step, `damped` and `relinearised` say what kind of step it was."""
 
-    def __init__(self, systems: Systems, settings: Solver, stale: float = STALE_JACOBIAN) -> None:
+    def __init__(self, systems: Systems, settings: Solver, warm: bool = False) -> None:
+        """`warm`: the fields are all but solved already."""
         self.systems, self.equations, self.settings = systems, systems.equations, settings
         self.damped = self.relinearised = False
-        self._drift, self._stale = np.inf, stale
+        self._drift, self._stale = np.inf, 1.0 if warm else STALE_JACOBIAN
+        self._last_step = 0.1 if warm else max(systems.equations.drive_kT, 1)
 
     def forget_jacobian(self) -> None:
         self._drift = np.inf
@@ -38,10 +41,13 @@ class Steps:
             self._advance(self.systems.coupled if with_flow else self.systems.pnp, rtol=1e-4)
 
     def hybrid(self, with_flow: bool, rtols: tuple[float, float] = (PNP_RTOL, STOKES_RTOL)) -> None:
-        """One Newton step of the PNP equations, then a Stokes solve."""
+        """One Newton step of the PNP equations, then a Stokes solve.
+
+        A shortened step leaves charges that would drive a wild flow, so then the flow waits.
+        """
         with phase("PNP"):
-            self._advance(self.systems.pnp, rtols[0])
-        if with_flow:
+            shortened = self._advance(self.systems.pnp, self._tightened(rtols[0]))
+        if with_flow and not shortened:
             self.flow(rtols[1])
 
     def fixed_point(self, with_flow: bool) -> None:
@@ -92,7 +98,15 @@ class Steps:
                 return None
         raise SolveError("a Nernst-Planck equation did not converge")
 
-    def _advance(self, system: BlockSystem, rtol: float) -> None:
+    def _tightened(self, rtol: float) -> float:
+        """In a wide pore, the charge that a rough solve leaves would drive a flow of its own."""
+        if self.systems.workspace.direct:
+            return rtol
+        expected = self.systems.stirring * self._last_step
+        return float(np.clip(FALSE_PECLET / max(expected, 1e-300), 1e-9, rtol))
+
+    def _advance(self, system: BlockSystem, rtol: float) -> bool:
+        """True if the step was shortened."""
         equations = self.equations
         self.relinearised = self._drift > self._stale or not self.settings.acceleration
         if self.relinearised:
@@ -109,7 +123,9 @@ class Steps:
         self.damped = held or too_long
         self._add(update, LARGEST_LOG_STEP / swing if too_long else 1.0)
         moved = equations.potential_in_water(update[POTENTIAL])
-        self._drift += max(swing, largest(equations.comm, moved))
+        self._last_step = max(swing, largest(equations.comm, moved))
+        self._drift += self._last_step
+        return too_long
 
     def _hold_above_background(self, update: Update) -> bool:
         """A solution lies above the background. Cut short the nodes that a step would take far

@@ -10,6 +10,9 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from hpc_pnps._collective import largest
+from hpc_pnps.case.electrolyte import PER_NM3_PER_MM
+from hpc_pnps.physics import scales
 from hpc_pnps.physics.equations import FLOW, POTENTIAL, PRESSURE, VELOCITY, Equations
 from hpc_pnps.physics.spaces import OPEN
 from hpc_pnps.solvers import auxiliary, presets
@@ -83,9 +86,25 @@ class Systems:
 
     @cached_property
     def schur(self) -> SchurInverse:
+        return SchurInverse(self.workspace, self.equations, self._permeability())
+
+    @cached_property
+    def stirring(self) -> float:
+        """The Péclet number of the flow through the pore, if all its ions had one sign."""
+        equations, k = self.equations, self._permeability()
+        low, high = equations.domain.layout.membrane_z_nm
+        z = equations.meshes.node_positions(k.function_space)[:, 2]
+        widest = largest(equations.comm, k.x.array[(low <= z) & (z <= high)])
+        push = sum(
+            max(ion.top_mM, ion.bottom_mM) * PER_NM3_PER_MM / ion.diffusivity_nm2_per_ns
+            for ion in equations.species.values()
+        )
+        return widest * push * equations.drive_kT / scales.viscosity(equations.conditions.solution)
+
+    def _permeability(self) -> fem.Function:
         if self.permeability is None:
             self.permeability = auxiliary.permeability(self.workspace, self.equations)
-        return SchurInverse(self.workspace, self.equations, self.permeability)
+        return self.permeability
 
     def most_iterations(self, system: str) -> int:
         """Of any one Krylov solve of `pnp` or `stokes`."""

@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import basix
 import h5py
 from dolfinx import fem
 from mpi4py import MPI
@@ -21,6 +22,7 @@ from mpi4py import MPI
 from hpc_pnps._collective import from_root, on_root
 from hpc_pnps._timing import phase
 from hpc_pnps.errors import SetupError, StoreError
+from hpc_pnps.geometry.cells import lagrange
 from hpc_pnps.geometry.domain import element
 from hpc_pnps.simulation.snapshot import Snapshot
 from hpc_pnps.store.files import DamagedError, open_hdf5, set_aside, sync, write_hdf5, writing
@@ -113,6 +115,7 @@ def read_about(folder: Path) -> dict[str, Any]:
     try:
         with open_hdf5(folder / "state.h5") as file:
             about: dict[str, Any] = json.loads(file["about"][()])
+            about["format_version"] = int(file.attrs["format_version"])
         if _checksum(folder / _FILES[about["format"]]) == about["sha256"]:
             return about
     except OSError:
@@ -132,7 +135,22 @@ def read_snapshot(comm: MPI.Comm, folder: Path, about: dict[str, Any]) -> Snapsh
             space = fem.functionspace(mesh, element(mesh.topology.dim, degree, vector))
             functions[label] = fem.Function(space, name=label)
             io4dolfinx.read_function(path, functions[label], name=label, backend=name)
-    return Snapshot(mesh, functions, about["state"])
+            if about["format_version"] == 1 and degree > 2:
+                _respace_nodes(functions[label], degree)
+    return Snapshot(mesh, functions, about["state"], about["format_version"])
+
+
+def _respace_nodes(function: fem.Function, degree: int) -> None:
+    """Format 1 holds values at Gauss-Lobatto nodes. Later ones space them evenly."""
+    even, dofmap = (
+        lagrange(function.function_space.mesh.topology.dim, degree),
+        function.function_space.dofmap,
+    )
+    lobatto = basix.create_element(
+        even.family, even.cell_type, degree, basix.LagrangeVariant.gll_warped
+    )
+    values = function.x.array.reshape(-1, dofmap.bs)
+    values[dofmap.list] = lobatto.tabulate(0, even.points)[0, :, :, 0] @ values[dofmap.list]
 
 
 def size_in_bytes(snapshot: Snapshot) -> int:

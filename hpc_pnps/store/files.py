@@ -14,7 +14,7 @@ import h5py
 
 from hpc_pnps.errors import InputError, PnpsError, StoreError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _SEAL_BYTES = 512  # HDF5 skips a user block of this size, so any tool still opens the file
 

@@ -56,4 +56,4 @@ def reopen(comm: MPI.Comm, run: Path, row: int) -> dict[str, fem.Function]:
     case = Case.model_validate(extra["case"])
     problem = stored_problem(case, saved.mesh.topology.dim, tuple(extra["membrane_z_nm"]))
     level, _ = snapshot.resume(problem, saved)
-    return fields.physical_fields(level.equations)
+    return fields.physical_fields(level.equations, saved.format_version == 1)

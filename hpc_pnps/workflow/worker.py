@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import time
 from collections.abc import Collection, Mapping
+from contextlib import nullcontext
 from pathlib import Path
 
 from mpi4py import MPI
 
 from hpc_pnps._collective import on_root
-from hpc_pnps._timing import phase
+from hpc_pnps._timing import current_phase, phase
 from hpc_pnps.batch.farm import Assignment
-from hpc_pnps.batch.progress import log
+from hpc_pnps.batch.progress import log, telling
 from hpc_pnps.case.loading import Study
 from hpc_pnps.case.schema import Case
 from hpc_pnps.case.tasks import Rows, case_of_row, row_name
@@ -21,7 +22,7 @@ from hpc_pnps.simulation.adaptive import State
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.record import Record
 from hpc_pnps.simulation.slicing import cross_section
-from hpc_pnps.simulation.task import Simulator, Supervisor
+from hpc_pnps.simulation.task import Simulator, Solved, Supervisor
 from hpc_pnps.store import checkpoints
 from hpc_pnps.store.arrays import SLICE, write_arrays
 from hpc_pnps.workflow import saved_fields
@@ -48,8 +49,14 @@ class Worker:
             self._simulator = Simulator(task.comm)
         row = self._first_rows[task.key]
         case = case_of_row(self._study, self._rows, row)
-        solved = self._simulator.solve(case, _Checkpointer(task, self._run, case, row))
-        task.note_stage("solved")
+        supervisor = _Checkpointer(task, self._run, case, row)
+        with telling(supervisor.doing) if task.speaks else nullcontext():
+            solved = self._simulator.solve(case, supervisor)
+            task.note_stage("solved")
+            self._save_extras(task, case, solved)
+        return solved.record
+
+    def _save_extras(self, task: Assignment, case: Case, solved: Solved) -> None:
         with phase("I/O"):
             if task.key in self._with_fields or task.key == self._pictured:
                 task.secure(solved.record)
@@ -58,7 +65,6 @@ class Worker:
             if task.key == self._pictured:
                 arrays = {**cross_section(solved.level.equations), "task": task.key}
                 on_root(task.comm, lambda: write_arrays(self._run / SLICE, arrays))
-        return solved.record
 
 
 class _Checkpointer(Supervisor):
@@ -66,7 +72,14 @@ class _Checkpointer(Supervisor):
         self._task, self._output, self._row = task, case.output, row
         self._store = checkpoints.Checkpoints(task.comm, run, task.key)
         self._enabled = checkpoints.is_available()
-        self._last_saved = time.monotonic()
+        self._last_saved, self._reached = time.monotonic(), ""
+        self._is_saved = False  # as of the last pause
+
+    def doing(self) -> str:
+        return f"{row_name(self._row)}: {current_phase()}{self._reached}"
+
+    def is_signalled(self) -> bool:
+        return self._task.is_signalled()
 
     def checkpoint(self) -> snapshot.Snapshot | None:
         saved = self._store.load(log) if self._enabled else None
@@ -77,16 +90,20 @@ class _Checkpointer(Supervisor):
     def pause(self, level: Level, state: State, stage: str) -> None:
         task = self._task
         task.note_stage(f"{stage} {state.iterations}")
+        cells = f"{level.domain.total_cells:,} cells"
+        self._reached = f", iteration {state.iterations}, mesh {state.refinements + 1} ({cells})"
         stopping = task.should_stop()
         if stopping and stage == "solve" and not level.problem.settings.estimate_error:
             return  # as good as finished
         age = task.comm.bcast(time.monotonic() - self._last_saved)
         due = stage != "estimate" and age >= 60 * self._output.checkpoint_minutes
-        if self._enabled and (stopping or due or stage == "refinement"):
+        wanted = self._enabled and (stopping or due or stage == "refinement")
+        if wanted and not (stage == "interruption" and self._is_saved):
             self._store.save(snapshot.take(level, state), self._output.checkpoint_format)
             self._last_saved = time.monotonic()
-            if stopping or age > 60:
-                self._say("saved at", state)
+        self._is_saved = wanted
+        if wanted and (stopping or age > 60):
+            self._say("saved at", state)
         if stopping:
             raise Stopped
 

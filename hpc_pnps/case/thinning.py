@@ -1,0 +1,97 @@
+"""Leave out the points of an outline that the accuracy does not need."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import shapely
+
+from hpc_pnps.case.layout import Layout, Point, Segment, Surface
+from hpc_pnps.case.section import rings
+
+_SHARE = 1 / 12  # of the accuracy: how far a wall may move, over the length that matters there
+
+
+def thinned(layout: Layout, accuracy: float, debye_length_nm: float) -> Layout:
+    """By Douglas and Peucker's method, with a tolerance for each point."""
+    left_out: list[Point] = []
+    worst = 0.0
+    for surface, chain in _chains(layout):
+        points = np.array([complex(*point) for point in chain])
+        lengths = points.real
+        if (sphere := layout.molecule) is not None:
+            gaps = np.abs(points - complex(sphere.r_nm, sphere.z_nm)) - sphere.radius_nm
+            if surface.charge_e_per_nm2:  # the molecule may lie in the tail of the wall's cloud
+                gaps = np.minimum(gaps, np.maximum(debye_length_nm, gaps - 8 * debye_length_nm))
+            lengths = np.minimum(lengths, gaps)
+        spans = [(0, len(chain) - 1)]
+        while spans:
+            first, last = spans.pop()
+            if last - first < 2:
+                continue
+            chord, inner = points[last] - points[first], points[first + 1 : last] - points[first]
+            nearest = chord * np.clip((inner / chord).real, 0, 1) if chord else 0
+            moves = np.abs(inner - nearest) / np.maximum(lengths[first + 1 : last], 1e-12)
+            error = moves.max()
+            if surface.charge_e_per_nm2:  # a rough wall holds more charge
+                error = max(error, 1 - abs(chord) / np.abs(np.diff(points[first : last + 1])).sum())
+            if error <= _SHARE * accuracy:
+                left_out += chain[first + 1 : last]
+                worst = max(worst, error)
+            else:
+                farthest = first + 1 + int(moves.argmax())
+                spans += [(first, farthest), (farthest, last)]
+    # An arc lies two thirds of its height from its chord, on average.
+    thin = without(layout, left_out, 2 / 3 * float(worst))
+    polygons = [m.shape for m in thin.materials if isinstance(m.shape, shapely.Polygon)]
+    return thin if shapely.is_valid(polygons).all() else layout
+
+
+def without(layout: Layout, points: Collection[Point], error: float) -> Layout:
+    """The layout less these points, which `thinned` chose. Its surfaces are numbered anew."""
+    if not (gone := set(points)):
+        return layout
+    materials = []
+    for material in layout.materials:
+        if isinstance(material.shape, shapely.Polygon):
+            shell, *holes = ([p for p in ring if p not in gone] for ring in rings(material.shape))
+            material = replace(material, shape=shapely.Polygon(shell, holes))
+        materials.append(material)
+    surfaces = [
+        surface
+        for surface in layout.surfaces
+        if not (isinstance(line := surface.shape, Segment) and gone & {line.start, line.end})
+    ]
+    for surface, chain in _chains(layout):
+        kept = [(index, point) for index, point in enumerate(chain) if point not in gone]
+        surfaces += [
+            replace(surface, shape=Segment(a, b)) for (i, a), (j, b) in pairwise(kept) if j > i + 1
+        ]
+    return replace(
+        layout,
+        materials=tuple(materials),
+        surfaces=tuple(surfaces),
+        left_out=tuple(points),
+        thinning_error=error,
+    )
+
+
+def _chains(layout: Layout) -> Iterator[tuple[Surface, list[Point]]]:
+    """Runs of segments that are alike but for their shapes, from junction to junction."""
+    meeting: dict[Point, list[tuple[Surface, Point]]] = defaultdict(list)
+    for surface in layout.surfaces:
+        if isinstance(line := surface.shape, Segment):
+            meeting[line.start].append((replace(surface, shape=None), line.end))
+            meeting[line.end].append((replace(surface, shape=None), line.start))
+    passed = {p for p, sides in meeting.items() if len(sides) == 2 and sides[0][0] == sides[1][0]}
+    for start in sorted(meeting.keys() - passed):
+        for surface, point in meeting[start]:
+            chain = [start, point]
+            while chain[-1] in passed:
+                chain.append(next(p for _, p in meeting[chain[-1]] if p != chain[-2]))
+            if len(chain) > 2 and chain[:2] < chain[:-3:-1]:  # each is met from both ends
+                yield surface, chain

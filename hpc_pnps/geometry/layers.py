@@ -1,0 +1,178 @@
+"""Thin layers of cells on charged walls, where the fields change fast across and slowly along.
+
+The water's cells are pressed back from the wall, and the gap is filled with a column of vertices
+over each of the wall's. Columns rise one step at a time, the lowest step first. Each step adds one
+simplex on each facet round it, so the cells fit together whatever the columns' heights.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from hpc_pnps.case.electrolyte import Solution
+from hpc_pnps.case.layout import Boundary, Layout
+from hpc_pnps.geometry.cells import NO_SURFACE, Cells, determinants, edge_ends
+from hpc_pnps.geometry.walls import Walls
+
+_MOST_ROOM = 0.5  # of the way to a vertex's neighbours in the water
+_SKIN = 0.13  # of the molecule's radius
+_LEAST_VOLUME = 0.25  # that a pressed cell keeps, anywhere in it
+
+
+@dataclass(frozen=True)
+class Layering:
+    """A layer that begins at the depth x is `first` ℓ + `growth` x thick, where ℓ is the decay
+    length at the wall. The last one ends past `reach` Debye lengths."""
+
+    first: float
+    growth: float
+    reach: float
+    rim: float  # cells across a rim, over its distance from the axis
+    ease: tuple[float, float] = (1.0, 1.0)  # how much less the lower and the upper mouth matter
+    linearised: bool = False  # then ℓ is the Debye length at any charge
+
+    @classmethod
+    def for_accuracy(cls, accuracy: float, dimension: int, order: int = 2) -> Self:
+        ratio = accuracy / (0.01 if dimension == 3 else 0.03)
+        smooth = min((ratio * (10 if order > 2 else 1)) ** 0.25, 1.3)
+        rim = min(0.15 * (ratio * (3 if order > 2 else 1)) ** 0.8, 0.5)
+        return cls(1.1 * smooth, 1.4 * smooth, 1.5 - math.log(0.01 * ratio) / 2, rim)
+
+    def coarsened(self, factor: float) -> Layering:
+        growth = (1 + self.growth) ** factor - 1
+        return replace(self, first=self.first * factor, growth=growth, rim=self.rim * factor)
+
+    def ease_at(self, layout: Layout, z_nm: np.ndarray) -> np.ndarray:
+        return np.where(2 * z_nm < sum(layout.membrane_z_nm), *self.ease)
+
+    def depths_nm(
+        self, solution: Solution, charge_e_per_nm2: float, remoteness: float = 1.0
+    ) -> list[float]:
+        """A double layer's part in the results falls as the square of its `remoteness`."""
+        slack = min(math.sqrt(remoteness), 2)
+        decay = solution.layer_thickness_nm(0 if self.linearised else charge_e_per_nm2)
+        depths = [slack * self.first * decay]
+        reach = max(self.reach - math.log(remoteness), 1.5) * solution.longest_debye_length_nm
+        while depths[-1] < reach / 1.15:
+            depths.append(depths[0] + (1 + slack * self.growth) * depths[-1])
+        return depths
+
+
+def add_layers(cells: Cells, layout: Layout, solution: Solution, layering: Layering) -> Cells:
+    walls = Walls(cells, layout)
+    charges = walls.charge_e_per_nm2
+    # Forces are made on the molecule's surface, so it has a layer even without a thin cloud.
+    skin = np.full(len(charges), np.inf)
+    if (sphere := layout.molecule) is not None:
+        on_molecule = walls.vertices[np.isin(walls.tags, layout.tags(Boundary.MOLECULE))]
+        skin[on_molecule] = _SKIN * layering.first * sphere.radius_nm
+    feet = np.flatnonzero(((charges > 0) | (skin < np.inf)) & walls.directions.any(axis=1))
+    if len(feet) == 0:
+        return cells
+    places = np.column_stack([charges[feet], _remoteness(layout, cells.points[feet]), skin[feet]])
+    kinds, kind = np.unique(places, axis=0, return_inverse=True)
+    ladders = []
+    for charge, remoteness, thickest in kinds:
+        depths = layering.depths_nm(solution, charge, remoteness)
+        ladders.append(depths if charge and depths[0] < thickest else [thickest])
+    most = max(map(len, ladders))
+    wanted = np.zeros((len(cells.points), most))  # by node; the last depth repeats
+    wanted[feet] = np.array([each + each[-1:] * (most - len(each)) for each in ladders])[kind]
+    return _stack(cells, walls, _fit(cells, walls, wanted))
+
+
+def _remoteness(layout: Layout, points: np.ndarray) -> np.ndarray:
+    """From the neck and the molecule, in their radii and in steps. In 2D cells are too cheap."""
+    if points.shape[1] == 2 or layout.channel is None:
+        return np.ones(len(points))
+    remoteness = np.hypot(points[:, 0], points[:, 1]) / layout.walls.bounds[0]
+    if (sphere := layout.molecule) is not None:
+        apart = np.linalg.norm(points - sphere.project(points), axis=1)
+        remoteness = np.minimum(remoteness, apart / sphere.radius_nm / 2)
+    return np.asarray(2 ** np.floor(np.log2(np.clip(1.01 * remoteness, 1, 64))))
+
+
+def _fit(cells: Cells, walls: Walls, wanted: np.ndarray) -> np.ndarray:
+    """The depths that there is room for. Those that are left out are 0."""
+    dimension, points, directions = cells.dimension, cells.points, walls.directions
+    ends = edge_ends(dimension)
+    near = cells.nodes[walls.is_water & (wanted[cells.vertices, 0] > 0).any(axis=1)]
+    vertices, before = near[:, : dimension + 1], determinants(points[near])
+
+    room = np.zeros(len(points))
+    for foot, far in (ends.T, ends.T[::-1]):
+        step = directions[vertices[:, foot]]
+        height = ((points[vertices[:, far]] - points[vertices[:, foot]]) * step).sum(axis=2)
+        np.maximum.at(room, vertices[:, foot], height / np.maximum((step**2).sum(axis=2), 1))
+    room = np.minimum(_MOST_ROOM * room, wanted[:, -1])
+
+    suspects = np.arange(len(near))
+    while True:
+        depths = np.minimum(wanted, room[:, None])
+        # A sliver of a layer would add cells and no resolution.
+        below = np.hstack([wanted[:, :1] / 3, wanted[:, :-1]])
+        depths[(depths < 1.4 * below) & (depths < wanted) | (wanted == below)] = 0
+        shift = (depths.max(axis=1, keepdims=True) * directions)[vertices[suspects]]
+        after = determinants(points[near[suspects]] + _with_middles(shift))
+        crushed = vertices[suspects[(after / before[:, suspects]).min(axis=0) < _LEAST_VOLUME]]
+        if len(crushed) == 0:
+            return np.asarray(depths)
+        # The deepest columns of a crushed cell give way first.
+        tops = depths.max(axis=1)[crushed]
+        culprits = np.unique(crushed[tops > 0.6 * tops.max(axis=1, keepdims=True)])
+        room[culprits] = 0.85 * depths[culprits].max(axis=1)
+        suspects = np.flatnonzero(np.isin(vertices, culprits).any(axis=1))
+
+
+def _stack(cells: Cells, walls: Walls, depths: np.ndarray) -> Cells:
+    dimension, count, directions = cells.dimension, len(cells.points), walls.directions
+    foot, level = np.nonzero(depths)
+    depth = depths[foot, level]
+    new = count + np.arange(len(foot))
+    lower = np.where(np.diff(foot, prepend=-1) == 0, new - 1, foot)
+    shift = np.vstack([np.zeros((count, dimension)), depth[:, None] * directions[foot]])
+    turn = np.full(depths.shape, np.inf)
+    turn[foot, level] = np.argsort(
+        np.argsort(depth + np.append(np.zeros(count), depth)[lower], kind="stable")
+    )
+    number = np.zeros(depths.shape, np.int64)
+    number[foot, level] = new
+
+    # The node of a facet that lies between two of its vertices, or on one.
+    between = np.diag(np.arange(dimension))
+    for edge, (i, j) in enumerate(edge_ends(dimension - 1)):
+        between[i, j] = between[j, i] = dimension + edge
+    first, second = edge_ends(dimension).T
+    sides, floor = walls.surface_at_ridges(), walls.tags.copy()
+    front, surface = walls.vertices.copy(), cells.surface.copy()
+    turns = turn[walls.vertices].reshape(len(front), -1)
+    parts = []
+    for steps in np.argsort(turns, axis=1).T:
+        (facet,) = np.nonzero(np.isfinite(turns[np.arange(len(front)), steps]))
+        rows, (slot, level) = np.arange(len(facet)), np.divmod(steps[facet], depths.shape[1])
+        risen = number[walls.vertices[facet, slot], level]
+        vertices = np.column_stack([front[facet], risen])
+        over = np.column_stack([np.tile(np.arange(dimension), (len(facet), 1)), slot])
+        under = np.hstack([over, between[over[:, first], over[:, second]]])
+        positions = cells.points[walls.nodes[facet[:, None], under]]
+        tags = np.column_stack([sides[facet], floor[facet]])
+        tags[rows, slot] = NO_SURFACE
+        parts.append((vertices, positions, cells.material[walls.cell[facet]], tags))
+        front[facet, slot], floor[facet] = risen, NO_SURFACE
+
+    surface[walls.cell, walls.facet] = floor
+    top = np.maximum(np.arange(count), number.max(axis=1))
+    pressed = np.where(walls.is_water[:, None], top[cells.vertices], cells.vertices)
+    parts.insert(0, (pressed, cells.points[cells.nodes], cells.material, surface))
+    vertices, positions, material, surface = map(np.concatenate, zip(*parts, strict=True))
+    positions += _with_middles(shift[vertices])
+    return Cells.joined(vertices, positions, material, surface).compacted()
+
+
+def _with_middles(shift: np.ndarray) -> np.ndarray:
+    """At all the nodes of each cell, from a linear shift at its vertices."""
+    return np.hstack([shift, shift[:, edge_ends(shift.shape[2])].mean(axis=2)])

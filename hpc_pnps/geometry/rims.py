@@ -1,0 +1,91 @@
+"""Grade a mesh towards the lines where the fields are singular, but not along them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_pnps.case.electrolyte import Solution
+from hpc_pnps.case.layout import Layout
+from hpc_pnps.geometry.cells import Cells, edge_ends, edge_lengths
+from hpc_pnps.geometry.cutting import cut
+from hpc_pnps.geometry.layers import Layering
+from hpc_pnps.geometry.snapping import snapped_points
+from hpc_pnps.geometry.walls import Walls
+
+_SHARE = 0.3  # of each edge that leaves a rim, where it is cut
+_MOST_CUTS = {2: 8, 3: 3}  # in 3D each adds more cells than the one before
+
+
+def grade_rims(cells: Cells, layout: Layout, solution: Solution, layering: Layering) -> Cells:
+    """Rims are sharp edges that jut into the water, jumps of the charge, and the places on a
+    charged wall where no layer can rise."""
+    walls, dimension = Walls(cells, layout), cells.dimension
+    if len(walls.cell) == 0:
+        return cells
+    ridges, turn, jumps = walls.ridges()
+    stuck = (walls.charge_e_per_nm2 > 0) & ~walls.directions.any(axis=1)
+    sharp = turn > 0.3
+    lines = np.sort(ridges[sharp | jumps | stuck[ridges].all(axis=1)])
+    rim = _components(lines, len(cells.points))
+    ease = layering.ease_at(layout, cells.points[:, -1])
+    scale = layering.rim * ease**0.75 * _scales(cells, layout, rim)
+
+    size = np.full(len(rim), np.inf)
+    bluntness = np.maximum((math.pi / 2 / turn[sharp, None]) ** 2, 1)
+    np.minimum.at(size, ridges[sharp], scale[ridges[sharp]] * bluntness)
+    for vertex in np.union1d(np.flatnonzero(stuck), ridges[jumps]):
+        layer = layering.depths_nm(solution, walls.charge_e_per_nm2[vertex])[0]
+        size[vertex] = min(size[vertex], max(2 * layer, scale[vertex] / 3))
+
+    # One count for a whole rim, from the mean length of its vertices' edges.
+    ends = cells.vertices[:, edge_ends(dimension)].ravel()
+    excess = np.log(edge_lengths(cells.points[cells.nodes])).repeat(2) - np.log(size[ends])
+    mean = np.bincount(rim[ends], excess, len(rim)) / np.bincount(rim[ends], None, len(rim)).clip(1)
+    cuts = np.clip(np.round(mean[rim] / -math.log(_SHARE)), 0, _MOST_CUTS[dimension])
+    whole = lines[:, 0] << 32 | lines[:, -1]  # a rim's own edges
+    for done in range(int(cuts.max())):
+        for bridges in (True, False):
+            ends = cells.vertices[:, edge_ends(dimension)]
+            on_rim = np.isin(ends, np.flatnonzero(cuts > done))
+            if bridges:
+                keys = ends.min(axis=2) << 32 | ends.max(axis=2)
+                cells = _cut(cells, on_rim.all(axis=2) & ~np.isin(keys, whole), 0.5)
+            else:
+                share = np.where(on_rim[..., 0], _SHARE, 1 - _SHARE)
+                cells = _cut(cells, on_rim.sum(axis=2) == 1, share)
+    cells = cells.compacted()
+    return replace(cells, points=snapped_points(cells, layout)) if cuts.any() else cells
+
+
+def _components(lines: np.ndarray, count: int) -> np.ndarray:
+    """By node: the lowest node that these edges join it to."""
+    label = np.arange(count)
+    while np.ptp(label[lines], axis=1).any():
+        np.minimum.at(label, lines, label[lines].min(axis=1, keepdims=True))
+        label = label[label]
+    return label
+
+
+def _scales(cells: Cells, layout: Layout, rim: np.ndarray) -> np.ndarray:
+    """By node: the length, in nm, against which the cells on a rim must be small."""
+    radius = np.linalg.norm(cells.points[:, :-1], axis=1)
+    if layout.channel is not None:  # wide places carry little of the resistance
+        narrowest = layout.walls.bounds[0]
+        return np.asarray(narrowest * np.maximum(radius / narrowest, 1) ** 1.5)
+    if cells.dimension == 3:  # a pore may lie anywhere, so take each rim's own radius
+        farthest = np.zeros(len(rim))
+        np.maximum.at(farthest, rim, np.linalg.norm(cells.points - cells.points[rim], axis=1))
+        radius = farthest[rim] / 2
+    return np.maximum(radius, 1e-9)
+
+
+def _cut(cells: Cells, chosen: np.ndarray, share: np.ndarray | float) -> Cells:
+    if not chosen.any():
+        return cells
+    nodes = cells.points[cells.nodes]
+    children = cut(cells.nodes, chosen, edge_lengths(nodes), share)
+    material, surface = cells.material[children.parent], children.surface(cells.surface)
+    return Cells.joined(children.vertices, children.inherit(nodes), material, surface)

@@ -1,0 +1,56 @@
+"""The potential of a charged sphere alone in an endless bath, at equilibrium."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Solution
+from hpc_pnps.case.layout import Material, Sphere
+from hpc_pnps.errors import SolveError
+
+_DEGREE = 64
+_REACH = 25  # Debye lengths
+
+
+def isolated_potential(
+    molecule: Material, solution: Solution, linearised: bool, r_nm: np.ndarray
+) -> np.ndarray:
+    """In kT/q at these distances from the centre, in the top bath.
+
+    Outside, the Poisson-Boltzmann equation is collocated in s = ln(1 + (r - a) / ℓ), where ℓ is
+    the decay length at the surface.
+    """
+    assert isinstance(molecule.shape, Sphere)
+    a, vacuum = molecule.shape.radius_nm, solution.vacuum_permittivity_per_nm
+    density, water = molecule.charge_e_per_nm3, solution.permittivity * vacuum
+    decay = min(solution.layer_thickness_nm(density * a / 3), a)
+    span = math.log1p(_REACH * solution.longest_debye_length_nm / decay)
+    x = chebyshev.chebpts2(_DEGREE + 1)
+    depth = decay * np.expm1(span * (x + 1) / 2)
+    to_series = np.linalg.inv(chebyshev.chebvander(x, _DEGREE))
+    slope = chebyshev.chebvander(x, _DEGREE - 1) @ chebyshev.chebder(to_series)
+    slope *= (2 / span / (decay + depth))[:, None]
+    operator = slope @ slope + (2 / (a + depth))[:, None] * slope
+    operator[0], operator[-1] = slope[0], np.eye(len(x))[-1]
+
+    valence = np.array([[ion.valence] for ion in solution.ions])
+    bulk = np.array([[ion.top_mM] for ion in solution.ions]) * PER_NM3_PER_MM / water
+    potential = np.zeros(len(x))
+    for _ in range(200):
+        factor = np.ones_like(valence * potential) if linearised else np.exp(-valence * potential)
+        excess = -valence * potential if linearised else factor - 1
+        source, screening = (valence * bulk * excess).sum(0), (valence**2 * bulk * factor).sum(0)
+        source[[0, -1]], screening[[0, -1]] = (density * a / 3 / water, 0), 0
+        step = np.linalg.solve(np.diag(screening) - operator, operator @ potential + source)
+        potential += step if linearised else np.sign(step) * np.log1p(np.abs(step))
+        if np.abs(step).max() < 1e-8 * (1 + np.abs(potential).max()):
+            break
+    else:
+        raise SolveError("the molecule's own double layer did not converge")
+
+    at = np.minimum(2 * np.log1p(np.maximum(r_nm - a, 0) / decay) / span - 1, 1)
+    inside = density * np.maximum(a**2 - r_nm**2, 0) / (6 * molecule.permittivity * vacuum)
+    return np.asarray(chebyshev.chebval(at, to_series @ potential) + inside)

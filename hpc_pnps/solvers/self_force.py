@@ -1,0 +1,56 @@
+"""The false force that a lopsided mesh makes of the molecule's own field.
+
+That field can be far stronger than the pore's. Alone in its bath a sphere feels no force, and its
+potential is known. So solve for that on the task's mesh, with the known values on every wall:
+whatever force comes out is the mesh's error, and is taken off the real one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from dolfinx import fem
+
+from hpc_pnps._timing import phase
+from hpc_pnps.case.layout import Boundary
+from hpc_pnps.physics.conditions import Conditions
+from hpc_pnps.physics.equations import POTENTIAL, Equations
+from hpc_pnps.physics.isolated import isolated_potential
+from hpc_pnps.physics.observables import forces_pN
+from hpc_pnps.physics.spaces import OPEN
+from hpc_pnps.solvers.auxiliary import solve_assembled
+from hpc_pnps.solvers.systems import Systems
+
+
+def false_forces_pN(systems: Systems, shroud: fem.Function | None) -> np.ndarray:
+    """Laid out like `Observables.forces_pN`. Zero unless the molecule is a charged sphere."""
+    real, meshes = systems.equations, systems.equations.meshes
+    layout, solution = real.domain.layout, real.conditions.solution
+    molecule = next((m for m in layout.materials if m.is_molecule), None)
+    if not (shroud and molecule and molecule.charge_e_per_nm3 and (sphere := layout.molecule)):
+        return np.zeros((3, 3))
+    if not real.elements.curved:  # the paper's discretisation stays as published
+        return np.zeros((3, 3))
+
+    side = "top_mM" if 2 * sphere.z_nm > sum(layout.membrane_z_nm) else "bottom_mM"
+    levels = [(ion, getattr(ion, side)) for ion in solution.ions]
+    bath = replace(solution, ions=tuple(replace(i, top_mM=c, bottom_mM=c) for i, c in levels))
+    alone = Equations(meshes, real.elements, Conditions(bath, molecule_alone=True))
+    with phase("outputs"):
+        potential, space = alone.fields[POTENTIAL], alone.space("potential")
+        r = np.linalg.norm(meshes.node_positions(space) - [sphere.r_nm, 0, sphere.z_nm], axis=1)
+        potential.x.array[:] = isolated_potential(molecule, bath, real.elements.linearised, r)
+        known = np.union1d(
+            meshes.nodes_in(space, ~real.domain.is_water & ~real.domain.in_molecule),
+            meshes.nodes_on(space, Boundary.WALL, Boundary.CLOSED_BARREL, *OPEN),
+        )
+        # One Newton step, with the real problem's Jacobian: it is at hand, and screens as it does.
+        systems.poisson.linearise(assemble=False)
+        assert systems.poisson.matrix is not None
+        step, load = fem.Function(space), -alone.residual(POTENTIAL).array
+        with systems.workspace.nested() as workspace:
+            matrix = workspace.own(systems.poisson.matrix.copy())
+            solve_assembled(workspace, meshes, matrix, known, load, step, 1e-5)
+        potential.x.array[:] += step.x.array
+        return forces_pN(alone, shroud)
