@@ -41,7 +41,7 @@ def dual_solution(
     electric, drag, dielectric = weights[:, 3 - equations.domain.dimension :]
 
     duals = {name: fem.Function(equations.fields[name].function_space) for name in equations.pnp}
-    duals[VELOCITY] = flow = _moving_molecule(systems, -drag, at_rest)
+    duals[VELOCITY] = flow = moving_molecule(systems, -drag, at_rest)
     for name, species in equations.species.items():
         per_flux = (1 - share) * species.valence * PA_PER_CHARGE_PER_NS / better.current_scale_pA
         duals[name].x.array[:] = 0.0 if at_rest else per_flux * _across_the_pore(equations, name)
@@ -86,7 +86,9 @@ def dual_solution(
     return {name: equations.meshes.cellwise(dual) for name, dual in duals.items()}
 
 
-def _moving_molecule(systems: Systems, velocity: np.ndarray, at_rest: bool) -> fem.Function:
+def moving_molecule(
+    systems: Systems, velocity: np.ndarray, at_rest: bool = False, rtol: float = _RTOL
+) -> fem.Function:
     """The Stokes equations are their own adjoint."""
     equations = systems.equations
     state, field = convergence.snapshot(equations), equations.fields[VELOCITY]
@@ -95,7 +97,7 @@ def _moving_molecule(systems: Systems, velocity: np.ndarray, at_rest: bool) -> f
     surface = equations.meshes.nodes_on(field.function_space, Boundary.MOLECULE)
     field.x.array.reshape(-1, len(velocity))[surface] = velocity
     if velocity.any() and not at_rest:
-        field.x.array[:] += systems.stokes.step(_RTOL)[VELOCITY]
+        field.x.array[:] += systems.stokes.step(rtol)[VELOCITY]
     flow = field.copy()
     convergence.restore(equations, state)
     equations.set_drive(1.0)

@@ -31,6 +31,11 @@ from hpc_pnps.solvers.systems import Systems
 # difference; at an edge that juts into the water it is about half.
 SAFETY = 1.5
 EDGE_SHARE = 0.5
+# The flow is more singular there than any other field, and its error falls only as 1 / degree².
+DRAG_SAFETY = {3: 2.0, 4: 2.3}  # by the richer degree
+# That error can also hide behind one of the other sign. The drag's is at least this much of a
+# bound on what the cells at the rims add.
+RIM_SHARE = 0.1
 # Both degrees share the cells' shapes, so that error is added. Flow in a tube goes as R⁴.
 SHAPE_GAIN = 4.0
 
@@ -64,8 +69,12 @@ class Estimator:
         shroud: fem.Function | None,
         monitor: Callable[[], None],
         brisk: bool,
+        wake: np.ndarray | None,
     ) -> None:
-        """`brisk`: the solve converged quickly, so a small step means that little is left."""
+        """`brisk`: the solve converged quickly, so a small step means that little is left.
+
+        `wake` is the cell-wise flow round the molecule as it moves along the axis at unit speed.
+        """
         self._brisk = brisk
         self._systems, self._found, self._shroud = systems, found, shroud
         richer = systems.equations
@@ -79,7 +88,14 @@ class Estimator:
         self._correction = {name: after[name] - before[name] for name in after}
         self._energies = Energies(richer, after)
 
-        force, current = found.errors_against(better)
+        current = found.errors_against(better)[1]
+        electric, drag, dielectric = np.linalg.norm(found.forces_pN - better.forces_pN, axis=1)
+        drag *= DRAG_SAFETY[richer.elements.order]
+        if wake is not None:
+            domain, kT = richer.domain, richer.conditions.solution.kT_pN_nm
+            at_rims = self._energies.flow_at_rims(self._correction, wake, domain.at_rims())
+            drag = np.maximum(drag, RIM_SHARE * domain.copies * kT * at_rims)
+        force = float(SAFETY * (electric + dielectric) + drag) / better.force_scale_pN
         # Errors of both signs can cancel in the difference. The dissipation of the correction
         # cannot; it measures the error of the current, and of the field in the pore.
         gross = float(np.abs(better.ion_currents_pA).sum()) / better.current_scale_pA
@@ -91,7 +107,7 @@ class Estimator:
             self._flows = moving.flows, exact.flows
             sliding = SAFETY * moving.error_against(exact) + shape
         self.estimate = Estimate(
-            SAFETY * force + (EDGE_SHARE * wasted + shape) * (shroud is not None),
+            force + (EDGE_SHARE * wasted + shape) * (shroud is not None),
             SAFETY * current + EDGE_SHARE * wasted * gross + shape / 2 * min(gross, 1),
             sliding,
             better,

@@ -40,6 +40,11 @@ class Energies:
         )
         return wasted / max(spent, 1e-10)
 
+    def flow_at_rims(self, correction: Fields, dual_flow: np.ndarray, rims: np.ndarray) -> float:
+        """A bound on the drag, in kT/nm, that the correction to the flow makes in these cells."""
+        products = self.of(VELOCITY, correction[VELOCITY]) * self.of(VELOCITY, dual_flow)
+        return total(self._comm, np.sqrt(products[rims]))
+
     def weighted(self, correction: Fields, dual: Fields) -> np.ndarray:
         """A bound on each cell's part in the goal's error, shared out over its edges."""
         parts = [

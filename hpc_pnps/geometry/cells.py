@@ -112,6 +112,16 @@ def jacobians(nodes: np.ndarray, point: np.ndarray | None = None) -> np.ndarray:
     return np.asarray(lagrange(dimension, 2).tabulate(1, at[None]))[1:, 0, :, 0] @ nodes
 
 
+def normals(nodes: np.ndarray, facet: np.ndarray) -> np.ndarray:
+    """(cells, vertices of a facet, dimension): into each cell from one of its facets."""
+    dimension = nodes.shape[2]
+    inward = np.vstack([-np.ones(dimension), np.eye(dimension)])[facet, :, None]
+    corners = np.asarray(lagrange(dimension, 1).points)
+    slopes = np.stack([np.linalg.solve(jacobians(nodes, at), inward)[..., 0] for at in corners], 1)
+    slopes = slopes[np.arange(len(nodes))[:, None], facet_nodes(dimension, 1)[facet]]
+    return np.asarray(slopes / np.linalg.norm(slopes, axis=2, keepdims=True))
+
+
 def determinants(nodes: np.ndarray) -> np.ndarray:
     """(samples, cells). The determinant, of degree 3 at most, on the nodes of degree 4."""
     dimension = nodes.shape[2]

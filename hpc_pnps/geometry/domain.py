@@ -21,6 +21,7 @@ from hpc_pnps.geometry.cells import (
     facet_nodes,
     in_space,
     lagrange,
+    normals,
     shape_functions,
     spacing,
 )
@@ -113,6 +114,20 @@ class Domain:
     @cached_property
     def aspect_ratios(self) -> np.ndarray:
         return aspect_ratios(self.nodes)
+
+    def at_rims(self) -> np.ndarray:
+        """For each own cell: whether it touches a kink in a wall. Collective."""
+        geometry, dimension = self.mesh.geometry, self.dimension
+        cell, facet = np.nonzero(self.on(Boundary.WALL)[: self.own_cells])
+        vertices = geometry.dofmaps[0][: self.own_cells, : dimension + 1]
+        sums = dolfinx.la.vector(geometry.index_map(), dimension + 1)
+        table = sums.array.reshape(-1, dimension + 1)
+        corners = vertices[cell[:, None], facet_nodes(dimension, 1)[facet]]
+        np.add.at(table, corners, np.insert(normals(self.nodes[cell], facet), 0, 1.0, axis=2))
+        sums.scatter_reverse(dolfinx.la.InsertMode.add)
+        sums.scatter_forward()
+        kinked = np.linalg.norm(table[:, 1:], axis=1) < 0.99 * table[:, 0]
+        return np.asarray(kinked[vertices].any(axis=1))
 
     def centres(self) -> np.ndarray:
         """(x, y, z) of each cell's centre."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from hpc_pnps.case.electrolyte import Solution
 from hpc_pnps.case.layout import Boundary, Layout
-from hpc_pnps.geometry.cells import NO_SURFACE, Cells, determinants, edge_ends
+from hpc_pnps.geometry.cells import NO_SURFACE, Cells, determinants, edge_ends, in_space
 from hpc_pnps.geometry.walls import Walls
 
 _MOST_ROOM = 0.5  # of the way to a vertex's neighbours in the water
@@ -32,7 +32,9 @@ class Layering:
     growth: float
     reach: float
     rim: float  # cells across a rim, over its distance from the axis
+    charged_rim: float  # and over ℓ
     ease: tuple[float, float] = (1.0, 1.0)  # how much less the lower and the upper mouth matter
+    every_wall: bool = False  # or else only those with a charge of their own
     linearised: bool = False  # then ℓ is the Debye length at any charge
 
     @classmethod
@@ -40,31 +42,47 @@ class Layering:
         ratio = accuracy / (0.01 if dimension == 3 else 0.03)
         smooth = min((ratio * (10 if order > 2 else 1)) ** 0.25, 1.3)
         rim = min(0.15 * (ratio * (3 if order > 2 else 1)) ** 0.8, 0.5)
-        return cls(1.1 * smooth, 1.4 * smooth, 1.5 - math.log(0.01 * ratio) / 2, rim)
+        charged_rim = min((0.6 if dimension == 2 else 1.5) * ratio**0.8, 2)
+        return cls(1.1 * smooth, 1.4 * smooth, 1.5 - math.log(0.01 * ratio) / 2, rim, charged_rim)
 
     def coarsened(self, factor: float) -> Layering:
         growth = (1 + self.growth) ** factor - 1
-        return replace(self, first=self.first * factor, growth=growth, rim=self.rim * factor)
+        sizes = {name: factor * getattr(self, name) for name in ("first", "rim", "charged_rim")}
+        return replace(self, growth=growth, **sizes)
 
     def ease_at(self, layout: Layout, z_nm: np.ndarray) -> np.ndarray:
         return np.where(2 * z_nm < sum(layout.membrane_z_nm), *self.ease)
+
+    def on_charged_rim_nm(self, solution: Solution, charge_e_per_nm2: float) -> float:
+        """The slip that a thin cloud drives is singular at a rim, down to the cloud's thickness.
+
+        In larger cells the flow gains next to nothing from a higher degree, which would hide its
+        error from the estimate.
+        """
+        return self.charged_rim * solution.layer_thickness_nm(self._felt(charge_e_per_nm2))
 
     def depths_nm(
         self, solution: Solution, charge_e_per_nm2: float, remoteness: float = 1.0
     ) -> list[float]:
         """A double layer's part in the results falls as the square of its `remoteness`."""
         slack = min(math.sqrt(remoteness), 2)
-        decay = solution.layer_thickness_nm(0 if self.linearised else charge_e_per_nm2)
+        decay = solution.layer_thickness_nm(self._felt(charge_e_per_nm2))
         depths = [slack * self.first * decay]
         reach = max(self.reach - math.log(remoteness), 1.5) * solution.longest_debye_length_nm
         while depths[-1] < reach / 1.15:
             depths.append(depths[0] + (1 + slack * self.growth) * depths[-1])
         return depths
 
+    def _felt(self, charge_e_per_nm2: float) -> float:
+        return 0.0 if self.linearised else charge_e_per_nm2
+
 
 def add_layers(cells: Cells, layout: Layout, solution: Solution, layering: Layering) -> Cells:
     walls = Walls(cells, layout)
-    charges = walls.charge_e_per_nm2
+    charges = walls.charge_e_per_nm2.copy()
+    if layering.every_wall:
+        on_pore = walls.vertices[np.isin(walls.tags, layout.tags(Boundary.WALL))]
+        charges[on_pore] = np.maximum(charges[on_pore], 1e-9)
     # Forces are made on the molecule's surface, so it has a layer even without a thin cloud.
     skin = np.full(len(charges), np.inf)
     if (sphere := layout.molecule) is not None:
@@ -73,7 +91,10 @@ def add_layers(cells: Cells, layout: Layout, solution: Solution, layering: Layer
     feet = np.flatnonzero(((charges > 0) | (skin < np.inf)) & walls.directions.any(axis=1))
     if len(feet) == 0:
         return cells
-    places = np.column_stack([charges[feet], _remoteness(layout, cells.points[feet]), skin[feet]])
+    remote = np.ones(len(feet))
+    if cells.dimension == 3 and layout.channel is not None:  # in 2D cells are too cheap to save
+        remote = 2 ** np.floor(np.log2(1.01 * remoteness_of(layout, cells.points[feet])))
+    places = np.column_stack([charges[feet], remote, skin[feet]])
     kinds, kind = np.unique(places, axis=0, return_inverse=True)
     ladders = []
     for charge, remoteness, thickest in kinds:
@@ -85,15 +106,14 @@ def add_layers(cells: Cells, layout: Layout, solution: Solution, layering: Layer
     return _stack(cells, walls, _fit(cells, walls, wanted))
 
 
-def _remoteness(layout: Layout, points: np.ndarray) -> np.ndarray:
-    """From the neck and the molecule, in their radii and in steps. In 2D cells are too cheap."""
-    if points.shape[1] == 2 or layout.channel is None:
-        return np.ones(len(points))
-    remoteness = np.hypot(points[:, 0], points[:, 1]) / layout.walls.bounds[0]
+def remoteness_of(layout: Layout, points: np.ndarray) -> np.ndarray:
+    """At least 1: the distance from the axis in radii of the neck, or that from the molecule in
+    its diameters if that is less."""
+    remoteness = np.linalg.norm(points[:, :-1], axis=1) / layout.walls.bounds[0]
     if (sphere := layout.molecule) is not None:
-        apart = np.linalg.norm(points - sphere.project(points), axis=1)
+        apart = np.linalg.norm(in_space(points) - sphere.project(in_space(points)), axis=1)
         remoteness = np.minimum(remoteness, apart / sphere.radius_nm / 2)
-    return np.asarray(2 ** np.floor(np.log2(np.clip(1.01 * remoteness, 1, 64))))
+    return np.maximum(remoteness, 1)
 
 
 def _fit(cells: Cells, walls: Walls, wanted: np.ndarray) -> np.ndarray:

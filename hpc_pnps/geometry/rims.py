@@ -11,12 +11,13 @@ from hpc_pnps.case.electrolyte import Solution
 from hpc_pnps.case.layout import Layout
 from hpc_pnps.geometry.cells import Cells, edge_ends, edge_lengths
 from hpc_pnps.geometry.cutting import cut
-from hpc_pnps.geometry.layers import Layering
+from hpc_pnps.geometry.layers import Layering, remoteness_of
 from hpc_pnps.geometry.snapping import snapped_points
 from hpc_pnps.geometry.walls import Walls
 
-_SHARE = 0.3  # of each edge that leaves a rim, where it is cut
-_MOST_CUTS = {2: 8, 3: 3}  # in 3D each adds more cells than the one before
+# Of each edge that leaves a rim, where it is cut. The first ring is large, and needs more care.
+_FIRST_SHARE, _SHARE = 0.3, 0.15
+_MOST_CUTS = 8
 
 
 def grade_rims(cells: Cells, layout: Layout, solution: Solution, layering: Layering) -> Cells:
@@ -30,21 +31,24 @@ def grade_rims(cells: Cells, layout: Layout, solution: Solution, layering: Layer
     sharp = turn > 0.3
     lines = np.sort(ridges[sharp | jumps | stuck[ridges].all(axis=1)])
     rim = _components(lines, len(cells.points))
-    ease = layering.ease_at(layout, cells.points[:, -1])
-    scale = layering.rim * ease**0.75 * _scales(cells, layout, rim)
+    radius, remoteness = _radii(cells, layout, rim)
+    slack = layering.ease_at(layout, cells.points[:, -1]) ** 0.75 * remoteness**1.5
 
-    size = np.full(len(rim), np.inf)
-    bluntness = np.maximum((math.pi / 2 / turn[sharp, None]) ** 2, 1)
-    np.minimum.at(size, ridges[sharp], scale[ridges[sharp]] * bluntness)
-    for vertex in np.union1d(np.flatnonzero(stuck), ridges[jumps]):
-        layer = layering.depths_nm(solution, walls.charge_e_per_nm2[vertex])[0]
-        size[vertex] = min(size[vertex], max(2 * layer, scale[vertex] / 3))
+    bluntness = np.full(len(rim), np.inf)
+    np.minimum.at(bluntness, ridges[sharp], np.maximum((math.pi / 2 / turn[sharp, None]) ** 2, 1))
+    size = layering.rim * radius * bluntness
+    bluntness[stuck], bluntness[ridges[jumps]] = 1, 1
+    for vertex in np.flatnonzero((bluntness < np.inf) & (walls.charge_e_per_nm2 > 0)):
+        finest = layering.on_charged_rim_nm(solution, walls.charge_e_per_nm2[vertex])
+        size[vertex] = min(size[vertex], finest * bluntness[vertex])
+    size *= slack
 
     # One count for a whole rim, from the mean length of its vertices' edges.
     ends = cells.vertices[:, edge_ends(dimension)].ravel()
     excess = np.log(edge_lengths(cells.points[cells.nodes])).repeat(2) - np.log(size[ends])
     mean = np.bincount(rim[ends], excess, len(rim)) / np.bincount(rim[ends], None, len(rim)).clip(1)
-    cuts = np.clip(np.round(mean[rim] / -math.log(_SHARE)), 0, _MOST_CUTS[dimension])
+    rings = 1 + (mean[rim] + math.log(_FIRST_SHARE)) / -math.log(_SHARE)
+    cuts = np.clip(np.round(rings), 0, _MOST_CUTS) * (mean[rim] > 0.6)
     whole = lines[:, 0] << 32 | lines[:, -1]  # a rim's own edges
     for done in range(int(cuts.max())):
         for bridges in (True, False):
@@ -54,8 +58,9 @@ def grade_rims(cells: Cells, layout: Layout, solution: Solution, layering: Layer
                 keys = ends.min(axis=2) << 32 | ends.max(axis=2)
                 cells = _cut(cells, on_rim.all(axis=2) & ~np.isin(keys, whole), 0.5)
             else:
-                share = np.where(on_rim[..., 0], _SHARE, 1 - _SHARE)
-                cells = _cut(cells, on_rim.sum(axis=2) == 1, share)
+                share = _SHARE if done else _FIRST_SHARE
+                shares = np.where(on_rim[..., 0], share, 1 - share)
+                cells = _cut(cells, on_rim.sum(axis=2) == 1, shares)
     cells = cells.compacted()
     return replace(cells, points=snapped_points(cells, layout)) if cuts.any() else cells
 
@@ -69,17 +74,16 @@ def _components(lines: np.ndarray, count: int) -> np.ndarray:
     return label
 
 
-def _scales(cells: Cells, layout: Layout, rim: np.ndarray) -> np.ndarray:
-    """By node: the length, in nm, against which the cells on a rim must be small."""
+def _radii(cells: Cells, layout: Layout, rim: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By node: the radius of the neck, in nm, and the remoteness of a rim there."""
     radius = np.linalg.norm(cells.points[:, :-1], axis=1)
-    if layout.channel is not None:  # wide places carry little of the resistance
-        narrowest = layout.walls.bounds[0]
-        return np.asarray(narrowest * np.maximum(radius / narrowest, 1) ** 1.5)
+    if layout.channel is not None:
+        return np.full(len(rim), layout.walls.bounds[0]), remoteness_of(layout, cells.points)
     if cells.dimension == 3:  # a pore may lie anywhere, so take each rim's own radius
         farthest = np.zeros(len(rim))
         np.maximum.at(farthest, rim, np.linalg.norm(cells.points - cells.points[rim], axis=1))
-        radius = farthest[rim] / 2
-    return np.maximum(radius, 1e-9)
+        radius = np.where(farthest[rim] > 0, farthest[rim] / 2, np.inf)
+    return np.maximum(radius, 1e-9), np.ones(len(rim))
 
 
 def _cut(cells: Cells, chosen: np.ndarray, share: np.ndarray | float) -> Cells:

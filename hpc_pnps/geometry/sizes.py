@@ -59,9 +59,7 @@ class Grading:
         if layout.channel is None or self.layering is None:
             return self
         radii = layout.channel_radii_nm
-        charge = max(abs(surface.charge_e_per_nm2) for surface in layout.surfaces)
-        salt = sum(abs(ion.valence) * ion.top_mM for ion in solution.ions) * PER_NM3_PER_MM
-        conductivity = layout.diffusivity_factor * np.hypot(1, 2 * charge / radii / salt)
+        conductivity = layout.diffusivity_factor * np.hypot(1, _wall_ions(layout, solution, radii))
         share = 1 / (4 * radii.min() * layout.resistance_per_nm(conductivity))
         ease = [min(0.2 / share, 5)] * 2
         molecule, halo = self.molecule, self.halo
@@ -80,12 +78,16 @@ class Grading:
         layering = replace(self.layering, ease=(ease[0], ease[1]))
         return replace(self, molecule=molecule, halo=halo, layering=layering)
 
-    def under_bias(self, layout: Layout, bias_kT: float) -> Grading:
+    def under_bias(self, layout: Layout, solution: Solution, bias_kT: float) -> Grading:
         """Drift and flow press the co-ions into a front whose width falls with the field."""
-        if layout.channel is None or bias_kT == 0:
+        if layout.channel is None:
             return self
         radius = layout.walls.bounds[0]
         field = abs(bias_kT) / (math.pi * radius**2 * layout.resistance_per_nm())
+        if self.layering is not None and not any(map(_charged_volume, layout.materials)):
+            field *= min(float(_wall_ions(layout, solution, radius)), 1)  # the pore's selectivity
+        if field == 0:
+            return self
         size = 2 * self.growth / field
         # In steps, so that near biases share a mesh.
         return self if size > radius else replace(self, neck_nm=1.5 ** round(math.log(size, 1.5)))
@@ -235,6 +237,13 @@ class SizeField:
                         size = self._grading.edge * self._narrowest * blunt
                         features.append((point, point, size * self._remoteness(point) ** 1.5, True))
         return features
+
+
+def _wall_ions(layout: Layout, solution: Solution, radius_nm: np.ndarray | float) -> np.ndarray:
+    """The charge that screens the wall of a tube, over that of the salt in it."""
+    charge = max(abs(surface.charge_e_per_nm2) for surface in layout.surfaces)
+    salt_mM = sum(abs(ion.valence) * min(ion.top_mM, ion.bottom_mM) for ion in solution.ions)
+    return np.asarray(2 * charge / radius_nm / (salt_mM * PER_NM3_PER_MM))
 
 
 def _charged_volume(material: Material) -> bool:

@@ -27,7 +27,7 @@ class Walls:
         self.nodes = cells.nodes[self.cell[:, None], local]
         self.vertices = self.nodes[:, :dimension]
         self.tags = cells.surface[self.cell, self.facet]
-        self.normals = _normals(cells, self.cell, self.facet)  # into the water, at each vertex
+        self.normals = simplices.normals(cells.points[cells.nodes[self.cell]], self.facet)
 
     @cached_property
     def charge_e_per_nm2(self) -> np.ndarray:
@@ -116,7 +116,7 @@ class Walls:
         cells, dimension = self._cells, self._cells.dimension
         cell, facet = np.nonzero(self._is_guide)
         corners = cells.nodes[cell[:, None], simplices.facet_nodes(dimension, 1)[facet]]
-        normals = _normals(cells, cell, facet)
+        normals = simplices.normals(cells.points[cells.nodes[cell]], facet)
         spread = np.zeros((len(cells.points), dimension, dimension))
         np.add.at(spread, corners, normals[..., :, None] * normals[..., None, :])
         weight, axes = np.linalg.eigh(spread[numbers])
@@ -130,18 +130,6 @@ class Walls:
         result = np.full(len(self._cells.points), start)
         pick.at(result, self.vertices, values)
         return result
-
-
-def _normals(cells: Cells, cell: np.ndarray, facet: np.ndarray) -> np.ndarray:
-    """(facets, vertices of a facet, dimension): unit normals that point into the cells."""
-    dimension, nodes = cells.dimension, cells.points[cells.nodes[cell]]
-    inward = np.vstack([-np.ones(dimension), np.eye(dimension)])[facet, :, None]
-    corners = np.asarray(simplices.lagrange(dimension, 1).points)
-    normals = np.stack(
-        [np.linalg.solve(simplices.jacobians(nodes, at), inward)[..., 0] for at in corners], axis=1
-    )
-    normals = normals[np.arange(len(cell))[:, None], simplices.facet_nodes(dimension, 1)[facet]]
-    return np.asarray(normals / np.linalg.norm(normals, axis=2, keepdims=True))
 
 
 def _ridges_of_facet(dimension: int) -> np.ndarray:

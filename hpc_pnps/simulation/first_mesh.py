@@ -51,8 +51,22 @@ def grading_of(problem: Problem) -> Grading:
     bias = conditions.bias_mV / conditions.solution.thermal_voltage_mV
     thin = settings.refinement == "estimate" and settings.discretisation == "default"
     grading = Grading.for_accuracy(accuracy, problem.dimension, problem.elements.order, thin)
-    if grading.layering and problem.elements.linearised:
-        grading = replace(grading, layering=replace(grading.layering, linearised=True))
+    if grading.layering is not None:
+        # What a cloud does to the results goes as the square of its potential.
+        every_wall = _induced_potential(problem, bias) ** 2 > accuracy
+        linearised = problem.elements.linearised
+        layering = replace(grading.layering, every_wall=every_wall, linearised=linearised)
+        grading = replace(grading, layering=layering)
     if problem.dimension == 3:
         grading = grading.economised(problem.layout, conditions.solution)
-    return grading.under_bias(problem.layout, bias)
+        bias /= 2 if thin else 1  # a front is dear there, and the estimate will ask if it must
+    return grading.under_bias(problem.layout, conditions.solution, bias)
+
+
+def _induced_potential(problem: Problem, bias_kT: float) -> float:
+    """Of the double layers that a bias induces on the faces of a thin membrane, in kT/q."""
+    layout, solution = problem.layout, problem.conditions.solution
+    solids = [m.permittivity for m in layout.materials if not (m.water or m.is_molecule)]
+    low, high = layout.membrane_z_nm
+    ratio = min(solids, default=0) / solution.permittivity * solution.longest_debye_length_nm
+    return abs(bias_kT) * ratio / (high - low + 2 * ratio)

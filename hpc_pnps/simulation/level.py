@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import numpy as np
 from dolfinx import fem
 
 from hpc_pnps._timing import phase
+from hpc_pnps.adaptivity.dual import moving_molecule
 from hpc_pnps.adaptivity.estimate import Estimator
 from hpc_pnps.geometry.domain import Domain
 from hpc_pnps.physics.equations import Equations, Fields
@@ -36,6 +38,7 @@ class Level:
         self.mobility: Mobility | None = None
         self._brisk = False
         self._shroud: fem.Function | None = None
+        self._wake: np.ndarray | None = None
         self._permeability: fem.Function | None = None
 
     def workspace(self) -> Workspace:
@@ -58,6 +61,11 @@ class Level:
                 self.mobility = mobility(systems)
             self._permeability = systems.permeability
             self._shroud = auxiliary.shroud(workspace, self.equations)
+            if self._shroud is not None and self.problem.settings.estimate_error:
+                axis = np.eye(self.domain.dimension)[-1]
+                with phase("estimate"):
+                    wake = moving_molecule(systems, axis, rtol=0.03)
+                self._wake = self.equations.meshes.cellwise(wake)
             false_forces = false_forces_pN(systems, self._shroud)
         with phase("outputs"):
             return measure(self.equations, self._shroud, false_forces)
@@ -76,5 +84,12 @@ class Level:
             systems = Systems(workspace, richer, permeability)
             shroud = shroud or auxiliary.shroud(workspace, richer)
             yield Estimator(
-                systems, self.problem.settings, found, self.mobility, shroud, monitor, self._brisk
+                systems,
+                self.problem.settings,
+                found,
+                self.mobility,
+                shroud,
+                monitor,
+                self._brisk,
+                self._wake,
             )

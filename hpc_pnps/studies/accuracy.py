@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
-from hpc_pnps.case.pores import empty_pore, gaps_nm
 from hpc_pnps.report import style
 from hpc_pnps.report.terminal import aligned
 from hpc_pnps.store.records import Record
 from hpc_pnps.studies.experiments import Experiment, Laboratory, case_with, solving
+from hpc_pnps.studies.random_cases import Dice, any_pore, dna_pore
 from hpc_pnps.verification.dna_pore import REFERENCES, error_between
+from hpc_pnps.verification.own_mesh import as_own_mesh
 
 SEED = 2016
+_SHAPES = ("cylinder", "cone", "hourglass", "outline", "dna", "mesh")
 _FINE = {
     2: {"solver.accuracy": 1e-4, "solver.order": 3},
     3: {"solver.accuracy": 2e-3, "solver.order": 3},
@@ -28,51 +34,33 @@ class Trial:
     accuracy: float
     dimension: int
     reference: int | None = None  # or else it is held against a much finer run
+    own_mesh: bool = False  # solved on a user's kind of mesh, and held against the built-in shape
 
     @property
     def label(self) -> str:
         return f"{self.name}, {self.dimension}D, {self.accuracy:g}"
 
 
-def random_case(random: np.random.Generator, off_axis: bool) -> dict[str, Any]:
-    """A DNA pore of any proportions, with a molecule somewhere near it."""
-
-    def between(low: float, high: float, log: bool = False) -> float:
-        value = np.exp(random.uniform(*np.log([low, high]))) if log else random.uniform(low, high)
-        return round(float(value), 3)
-
-    radius, length = between(0.7, 2), between(4, 12)
-    keys: dict[str, Any] = {
-        "pore.radius_nm": radius,
-        "pore.outer_radius_nm": round(radius + between(0.7, 2), 3),
-        "pore.length_nm": length,
-        "pore.surface_charge_e_per_nm2": between(-0.8, 0.3),
-        "pore.diffusivity_factor": between(0.3, 1),
-        "electrolyte.concentration_mM": between(30, 1500, log=True),
-        "drive.bias_mV": between(-250, 250),
-        "molecule.radius_nm": round(radius * between(0.2, 0.85), 3),
-        "molecule.charge_e": round(between(-3, 3)),
-        "molecule.permittivity": between(2, 80, log=True),
-        "molecule.mobility": False,
-    }
-    layout = empty_pore(case_with(keys))
-    while True:
-        x, z = between(0.05, radius) * off_axis, between(-length / 2 - 1.5, length / 2 + 1.5)
-        if gaps_nm(layout, np.array(x), np.array(z), keys["molecule.radius_nm"]) > 0.02:
-            return keys | {"molecule.position_nm": [x, 0, z]}
-
-
 def trials(full: bool) -> list[Trial]:
-    random, found = np.random.default_rng(SEED), []
+    dice = Dice(SEED)
+    found: list[Trial] = []
+
+    def add(name: str, keys: dict[str, Any], in_3d: bool, own_mesh: bool = False) -> None:
+        asked = [(0.01, 3)] if in_3d else [(0.01, 2), (0.001, 2)]
+        found.extend(Trial(name, keys, *each, own_mesh=own_mesh) for each in asked)
+
+    # Every fourth case is solved in 3D, and half of those lie off the axis.
     for number in range(40 if full else 4):
-        # Every fourth case is solved in 3D, and half of those lie off the axis.
-        in_3d = number % 4 == 3
-        keys, name = random_case(random, off_axis=number % 8 == 7), f"random {number}"
-        found += (
-            [Trial(name, keys, 0.01, 3)]
-            if in_3d
-            else [Trial(name, keys, a, 2) for a in (0.01, 0.001)]
-        )
+        add(f"DNA pore {number}", dna_pore(dice, off_axis=number % 8 == 7), number % 4 == 3)
+    dice = Dice(SEED + 1)
+    for number in range(72 if full else len(_SHAPES)):
+        turn, shape = number // len(_SHAPES), _SHAPES[number % len(_SHAPES)]
+        in_3d, own_mesh = turn % 4 == 3, shape == "mesh"
+        off_axis, empty = turn == 7, own_mesh or turn % 4 == 1
+        keys = any_pore(dice, "cylinder" if own_mesh else shape, off_axis, empty)
+        if turn == 11 and not empty:
+            keys["molecule.mobility"] = True
+        add(f"{shape} {turn}", keys, in_3d, own_mesh)
     for number, row in enumerate(REFERENCES if full else REFERENCES[:2]):
         asked = [(0.01, 3)] if row.radial_pN else [(0.01, 2), (0.001, 2)]
         asked += [(0.01, 3), (0.001, 3)] if number == 0 and full else []
@@ -84,14 +72,30 @@ def study(laboratory: Laboratory) -> bool:
     planned = trials(laboratory.full)
     experiments: dict[str, Experiment] = {}
     for trial in sorted(planned, key=lambda t: (-t.dimension, t.accuracy)):
-        position = trial.keys.get("molecule.position_nm") or [
-            trial.keys.get("molecule", {}).get("position_nm", [0])[0]
-        ]
-        experiments[f"{trial.name}, fine"] = solving(trial.keys | _FINE[3 if position[0] else 2])
+        molecule = case_with(trial.keys).molecule
+        off_axis = molecule is not None and molecule.position_nm[0] != 0
+        fine = trial.keys | _FINE[3 if off_axis else 2]
+        if molecule and molecule.mobility is True and not off_axis:
+            fine["molecule.mobility"] = "auto"  # keeps it in 2D
+        experiments[f"{trial.name}, fine"] = solving(fine)
         asked = {"solver.accuracy": trial.accuracy, "solver.dimension": trial.dimension}
-        experiments[trial.label] = solving(trial.keys | asked)
+        experiments[trial.label] = (
+            partial(_on_own_mesh, trial, asked) if trial.own_mesh else solving(trial.keys | asked)
+        )
     results = laboratory.run(experiments)
     return results is None or _conclude(laboratory, planned, results)
+
+
+def _on_own_mesh(trial: Trial, asked: dict[str, Any], comm: MPI.Comm) -> Record:
+    keys = {k: v for k, v in trial.keys.items() if k.startswith(("electrolyte", "drive"))}
+    with TemporaryDirectory() as folder:
+        mesh = as_own_mesh(case_with(trial.keys), trial.dimension, Path(folder, "pore.msh"))
+        return solving({**keys, **mesh, **asked})(comm)
+
+
+def _mobility_error(found: Record, fine: Record) -> float:
+    names = {"mobility_zz", "mobility_rr", "mobility_tt"} & found.keys() & fine.keys()
+    return float(np.max([abs(found[name] / fine[name] - 1) for name in names] or np.nan))
 
 
 def _conclude(laboratory: Laboratory, planned: list[Trial], results: dict[str, Record]) -> bool:
@@ -102,6 +106,7 @@ def _conclude(laboratory: Laboratory, planned: list[Trial], results: dict[str, R
         row = {"case": trial.name, "dimension": trial.dimension, "asked": trial.accuracy}
         row["true error"] = error_between(found, fine) if solved else np.nan
         row["estimate"] = found.get("error_estimate", np.nan)
+        row["of mobility"] = _mobility_error(found, fine)
         row["fine run's"] = fine.get("error_estimate", np.nan)
         row["from reference"] = row["its uncertainty"] = np.nan
         if trial.reference is not None and solved:
@@ -112,6 +117,7 @@ def _conclude(laboratory: Laboratory, planned: list[Trial], results: dict[str, R
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     true, estimate, asked = table["true error"], table["estimate"], table["asked"]
     kept = (true <= asked) & ~(table["from reference"] > asked + table["its uncertainty"])
+    kept &= ~(table["of mobility"] > asked)
     ratio = estimate / true
     sharp = (ratio > 1 / 3) & (ratio < 3)
 
@@ -132,6 +138,8 @@ def _conclude(laboratory: Laboratory, planned: list[Trial], results: dict[str, R
             aligned({name: values.tolist() for name, values in table.items()}),
             f"The request is kept in {kept.sum()} of {len(kept)} solves; the largest true error "
             f"is {np.nanmax(true / asked):.2f} of it.",
+            f"The mobility errs by {np.nanmax(table['of mobility'] / asked):.2f} of it at most, in "
+            f"{np.isfinite(table['of mobility']).sum()} solves.",
             f"The estimate is within a factor of 3 in {sharp.sum()}; over the true error it is "
             f"{np.nanmin(ratio):.2f} at least and {np.nanmedian(ratio):.2f} in the median.",
         ],

@@ -53,7 +53,7 @@ def error_between(found: Mapping[str, Any], exact: Mapping[str, Any]) -> float:
     force = np.linalg.norm(ours - theirs, axis=1).sum()
     force /= max(np.linalg.norm(theirs, axis=1).sum(), 0.1)
     current = abs(found["current_pA"] - exact["current_pA"]) / max(abs(exact["current_pA"]), 0.1)
-    return float(max(force, current))
+    return float(np.maximum(force, current))  # NaN if either is
 
 
 REFERENCES = (

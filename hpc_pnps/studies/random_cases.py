@@ -1,0 +1,95 @@
+"""Seeded cases for the accuracy study, as dotted keys."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hpc_pnps.case.pores import empty_pore, gaps_nm
+from hpc_pnps.studies.experiments import case_with
+
+
+class Dice:
+    def __init__(self, seed: int) -> None:
+        self._random = np.random.default_rng(seed)
+
+    def between(self, low: float, high: float, log: bool = False) -> float:
+        random = self._random
+        value = np.exp(random.uniform(*np.log([low, high]))) if log else random.uniform(low, high)
+        return round(float(value), 3)
+
+    def one_of[T](self, *choices: T) -> T:
+        return choices[self._random.integers(len(choices))]
+
+
+def dna_pore(dice: Dice, off_axis: bool) -> dict[str, Any]:
+    """Of any proportions, with a molecule somewhere near it."""
+    between = dice.between
+    radius, length = between(0.7, 2), between(4, 12)
+    keys: dict[str, Any] = {
+        "pore.radius_nm": radius,
+        "pore.outer_radius_nm": round(radius + between(0.7, 2), 3),
+        "pore.length_nm": length,
+        "pore.surface_charge_e_per_nm2": between(-0.8, 0.3),
+        "pore.diffusivity_factor": between(0.3, 1),
+        "electrolyte.concentration_mM": between(30, 1500, log=True),
+        "drive.bias_mV": between(-250, 250),
+        "molecule.radius_nm": round(radius * between(0.2, 0.85), 3),
+        "molecule.charge_e": round(between(-3, 3)),
+        "molecule.permittivity": between(2, 80, log=True),
+        "molecule.mobility": False,
+    }
+    return _placed(dice, keys, radius * off_axis, length / 2 + 1.5)
+
+
+def any_pore(dice: Dice, shape: str, off_axis: bool, empty: bool) -> dict[str, Any]:
+    """From 1 to 100 nm in radius, with any salt, and perhaps charged faces or a gradient."""
+    between = dice.between
+    radius = between(1, 100, log=True)
+    length, wide = radius * between(0.4, 12, log=True), radius * between(1.5, 4)
+    charge, salt = between(-0.6, 0.2), between(3, 1000, log=True)
+    reach = wide * between(4, 30, log=True)
+    keys: dict[str, Any] = {
+        "pore.shape": shape,
+        "pore.surface_charge_e_per_nm2": charge,
+        "pore.diffusivity_factor": dice.one_of(1, 1, 0.5),
+        "membrane.permittivity": between(2, 9),
+        "membrane.surface_charge_e_per_nm2": dice.one_of(0, charge),
+        "reservoir.radius_nm": reach,
+        "reservoir.height_nm": length + 2 * reach,
+        "electrolyte.salt": dice.one_of("KCl", "NaCl", "MgCl2", "CaCl2"),
+        "electrolyte.concentration_mM": salt,
+        "drive.bias_mV": between(-300, 300),
+    }
+    if dice.one_of(True, False, False):
+        keys["electrolyte.bottom_concentration_mM"] = between(3, 1000, log=True)
+    if shape == "outline":
+        bulges = [radius * between(1, 1.4) for _ in range(3)]
+        wall = zip([wide * 0.8, *bulges, radius], np.linspace(0.5, -0.5, 5) * length, strict=True)
+        keys["pore.outline"] = [*map(list, wall), [1.2 * wide, -length / 2], [wide, length / 2]]
+    else:
+        keys |= {"pore.radius_nm": radius, "pore.length_nm": length}
+    if shape in ("outline", "dna"):
+        keys["membrane.thickness_nm"] = length * between(0.2, 0.8)
+    if shape in ("cone", "hourglass", "dna"):
+        keys["pore.outer_radius_nm" if shape == "dna" else "pore.wide_radius_nm"] = wide
+    if empty:
+        return keys
+    size = radius * between(0.15, 0.75)
+    keys |= {
+        "molecule.radius_nm": size,
+        "molecule.charge_e": round(4 * math.pi * size**2 * between(-0.14, 0.08)),
+        "molecule.permittivity": between(2, 30, log=True),
+    }
+    return _placed(dice, keys, radius * off_axis, length / 2 + 1.5 * radius)
+
+
+def _placed(dice: Dice, keys: dict[str, Any], x_nm: float, z_nm: float) -> dict[str, Any]:
+    """With the molecule within these distances of the axis and the mid-plane, clear of solids."""
+    layout = empty_pore(case_with(keys))
+    while True:
+        x, z = dice.between(0.05, x_nm or 1) * (x_nm > 0), dice.between(-z_nm, z_nm)
+        if gaps_nm(layout, np.array(x), np.array(z), keys["molecule.radius_nm"]) > 0.02:
+            return keys | {"molecule.position_nm": [x, 0, z]}
