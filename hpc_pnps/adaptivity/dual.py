@@ -42,6 +42,8 @@ def dual_solution(
 
     duals = {name: fem.Function(equations.fields[name].function_space) for name in equations.pnp}
     duals[VELOCITY] = flow = moving_molecule(systems, -drag, at_rest)
+    for name in equations.fields:
+        equations.catch_up(name)
     for name, species in equations.species.items():
         per_flux = (1 - share) * species.valence * PA_PER_CHARGE_PER_NS / better.current_scale_pA
         duals[name].x.array[:] = 0.0 if at_rest else per_flux * _across_the_pore(equations, name)

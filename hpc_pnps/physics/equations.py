@@ -133,11 +133,7 @@ class Equations:
     def residual(self, row: str) -> dolfinx.la.Vector:
         """The equation of a field, tested with every basis function, fixed ones included."""
         with phase("assembly"):
-            if row == VELOCITY:
-                self.neutralise()
-            elif row in self.species and self.elements.logarithmic:
-                rough = self._ion_values[row][self._symbols.rough_concentration]
-                rough.x.array[:] = self.concentration(row)[self._vertices_among_ion_nodes]
+            self.catch_up(row)
             vector = self.assemble(*(self.bind(term, ion) for term, ion in self._terms(row)))
             if row == POTENTIAL:
                 vector.array[:] -= self.fixed_charge_load
@@ -149,6 +145,7 @@ class Equations:
         With `boltzmann`, the ions follow the potential by their Boltzmann factors even where
         the unknown is c. That is the paper's corrected Poisson equation.
         """
+        self.catch_up(row)
         forms = []
         for term, ion in self._terms(row):
             kind = _kind(column)
@@ -241,6 +238,14 @@ class Equations:
         exponent = values - self.species[name].valence * self.potential_in_water()
         factor = 1 + exponent if self.elements.linearised else np.exp(exponent)
         return np.asarray(self.top_concentration(name) * factor)
+
+    def catch_up(self, row: str) -> None:
+        """Update what a field's equation holds besides the fields: φₙ or c̄."""
+        if row == VELOCITY:
+            self.neutralise()
+        elif row in self.species and self.elements.logarithmic:
+            rough = self._ion_values[row][self._symbols.rough_concentration]
+            rough.x.array[:] = self.concentration(row)[self._vertices_among_ion_nodes]
 
     def neutralise(self) -> np.ndarray:
         """Bring φₙ up to date with the ions, and return Σ cₙ at their nodes. See `terms`.

@@ -1,0 +1,78 @@
+"""Time whole runs of pores of real size, one at a time, at 1 % with the estimate on.
+
+.venv/bin/python scripts/real_sizes.py [--beside CHECKOUT] [--limit SECONDS] [WORD ...]
+
+`--beside` runs another checkout of hpc-pnps after each case. WORDs choose cases by name.
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import hpc_pnps
+from hpc_pnps.verification import real_pores as real
+
+ROOT = Path(__file__).parent.parent
+DEBYE_LENGTH_NM = 0.305
+PLACES = {"inside": [0.2, 0, 2], "outside": [0.2, 0, -6], "at the wall": [0.45, 0, 2]}
+CASES = {
+    "silicon nitride": real.protein_in_nitride(5),
+    "off-axis pulse": real.OFF_AXIS_PULSE | {"output.blockade": True},
+    "track-etched cone": real.TRACK_ETCHED_CONE,
+    **{f"charged membrane, {salt} mM": real.charged_membrane(salt) for salt in (0.1, 10, 1000)},
+    "dilute wall": real.DILUTE_WALL,
+    **{f"dense outline, {n} points": real.dense_outline(n) for n in (250, 1000)},
+    **{f"DNA pore, {name}": {"molecule.position_nm": at} for name, at in PLACES.items()},
+    **{
+        f"{ratio} Debye lengths, {dimension}D": real.nitride(round(ratio * DEBYE_LENGTH_NM, 3))
+        | {"solver.dimension": dimension}
+        for dimension in (2, 3)
+        for ratio in (2, 10, 100, 1000)
+    },
+}
+
+
+def measure(checkout: Path, keys: dict, limit_s: int) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        lines = [f"{key} = {json.dumps(value)}\n" for key, value in keys.items()]
+        Path(folder, "case.toml").write_text("".join(lines))
+        job = subprocess.Popen(
+            [sys.executable, "-m", "hpc_pnps", "run", "case.toml"],
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": str(checkout.resolve())},
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        resource.prlimit(job.pid, resource.RLIMIT_CPU, (limit_s, limit_s))
+        _, status, usage = os.wait4(job.pid, 0)
+        cost = f"{usage.ru_utime + usage.ru_stime:6.1f} s {usage.ru_maxrss / 1000:5.0f} MB"
+        if status:
+            return f"{cost}  unfinished"
+        row = {name: at[0] for name, at in hpc_pnps.read_results(f"{folder}/case.run").items()}
+    task = f"task {row['seconds']:5.1f} s {row['cells']:6.0f} cells"
+    return f"{cost}  {task} {row['nonlinear_iterations']:3.0f} its {row['current_pA']:11.6g} pA"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", default=[""])
+    parser.add_argument("--beside", type=Path)
+    parser.add_argument("--limit", type=int, default=300, help="CPU seconds for each run")
+    asked = parser.parse_args()
+    checkouts = [ROOT, *filter(None, [asked.beside])]
+    for checkout in checkouts:  # compiles the forms
+        for dimension in (2, 3):
+            measure(checkout, {"solver.dimension": dimension, "solver.accuracy": 0.2}, 600)
+    for name, keys in CASES.items():
+        if any(word in name for word in asked.words):
+            for checkout, label in zip(checkouts, (name, "  beside it"), strict=False):
+                print(f"{label:28}{measure(checkout, keys, asked.limit)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
