@@ -114,7 +114,7 @@ class SizeField:
         self._growth = np.full(len(features), grading.growth)
         if dimension == 3 and grading.layering:  # the access resistance lies well off the edges
             ease = grading.layering.ease_at(layout, np.array([edge[0].imag for edge in edges]))
-            self._growth[len(walls) :] *= np.minimum(0.7 * ease**0.25, 1)
+            self._growth[len(walls) :] *= np.minimum(0.6 * ease**0.25, 1)
         self._on_wall = np.array([feature[3] for feature in features], dtype=bool)
         self._start = np.array([feature[0] for feature in features], dtype=complex)
         self._along = np.array([feature[1] for feature in features], dtype=complex) - self._start

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import dolfinx
 import numpy as np
 from mpi4py import MPI
@@ -13,18 +15,24 @@ _CLOSE = 0.25  # of the spacing of a cell's nodes along it
 _MOST_NODES = 48  # of a column
 
 
+@dataclass(frozen=True)
+class Columns:
+    """Global node numbers, which may belong to any rank."""
+
+    straight: list[
+        np.ndarray
+    ]  # an array (columns, nodes) for each height; a column on one rank
+    tangled: np.ndarray  # round a rim, close nodes form chains that run along all of it
+
+
 def find_columns(
     comm: MPI.Comm,
     numbering: dolfinx.common.IndexMap,
     nodes: np.ndarray,
     positions: np.ndarray,
     spacing: np.ndarray,
-) -> list[np.ndarray]:
-    """Global node numbers, as one array (columns, nodes) for each height. Collective.
-
-    `nodes` and `spacing` run over the thin cells. A column goes to the rank that owns its lowest
-    number, wherever the rest of it lies.
-    """
+) -> Columns:
+    """`nodes` and `spacing` run over the thin cells. Collective."""
     ends, gaps, places = [], [], positions[nodes.T]
     for i in range(1, len(places)):
         gap = np.linalg.norm(places[:i] - places[i], axis=2) / spacing
@@ -33,23 +41,37 @@ def find_columns(
         gaps.append(gap[other, cell])
     links, gap, limit = np.vstack(ends), np.concatenate(gaps), _CLOSE
     numbers = numbering.local_to_global(np.arange(len(positions), dtype=np.int32))
-    while True:  # round a rim, chains of close nodes can run far
-        label = _lowest_linked(comm, numbering, numbers, links)
-        _, column, size = np.unique(label, return_inverse=True, return_counts=True)
-        too_long = size[column[links[:, 0]]] > _MOST_NODES
-        if not largest(comm, too_long):
-            break
+    label = _lowest_linked(comm, numbering, numbers, links)
+    tangled = _is_too_long(label)
+    while largest(comm, too_long := _is_too_long(label)[links[:, 0]]):
         limit *= 0.7
         keep = ~too_long | (gap < limit)
         links, gap = links[keep], gap[keep]
+        label = _lowest_linked(comm, numbering, numbers, links)
 
-    members = np.column_stack([label, numbers])[: numbering.size_local]
-    holder = np.searchsorted(comm.allgather(numbering.local_range[1]), members[:, 0], "right")
-    order, cuts = np.argsort(holder), np.cumsum(np.bincount(holder, minlength=comm.size))[:-1]
-    members = np.vstack(comm.alltoall(np.split(members[order], cuts)))
-    label, node = members[np.lexsort(members.T[::-1])].T
+    own = slice(numbering.size_local)
+    label, node = _sent_to_holders(comm, numbering, label[own], numbers[own])
     _, start, size = np.unique(label, return_index=True, return_counts=True)
-    return [node[start[size == n, None] + np.arange(n)] for n in np.unique(size[size > 1])]
+    return Columns(
+        [node[start[size == n, None] + np.arange(n)] for n in np.unique(size[size > 1])],
+        np.sort(numbers[tangled]),
+    )
+
+
+def _is_too_long(label: np.ndarray) -> np.ndarray:
+    _, column, size = np.unique(label, return_inverse=True, return_counts=True)
+    return np.asarray(size[column] > _MOST_NODES)
+
+
+def _sent_to_holders(
+    comm: MPI.Comm, numbering: dolfinx.common.IndexMap, label: np.ndarray, numbers: np.ndarray
+) -> np.ndarray:
+    """The labels and numbers that come to this rank, sorted."""
+    holder = np.searchsorted(comm.allgather(numbering.local_range[1]), label, "right")
+    cuts = np.cumsum(np.bincount(holder, minlength=comm.size))[:-1]
+    members = np.column_stack([label, numbers])[np.argsort(holder)]
+    members = np.vstack(comm.alltoall(np.split(members, cuts)))
+    return np.asarray(members[np.lexsort(members.T[::-1])].T)
 
 
 def _lowest_linked(

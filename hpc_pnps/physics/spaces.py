@@ -12,7 +12,7 @@ from hpc_pnps._collective import largest
 from hpc_pnps.case.layout import Boundary
 from hpc_pnps.geometry.cells import change_degree, diameters, in_space
 from hpc_pnps.geometry.domain import Domain, element, marked_nodes, nodes_of_facets
-from hpc_pnps.physics.columns import find_columns
+from hpc_pnps.physics.columns import Columns, find_columns
 from hpc_pnps.physics.symbols import Elements, Space
 
 SOLID = (Boundary.WALL, Boundary.MOLECULE, Boundary.CLOSED_BARREL)
@@ -36,7 +36,7 @@ class Meshes:
         cells = np.arange(count.size_local + count.num_ghosts, dtype=np.int32)
         self.parent = self.water_map.sub_topology_to_topology(cells, inverse=False)
         self._nodes: dict[tuple[object, ...], np.ndarray] = {}
-        self._columns: dict[tuple[object, ...], list[np.ndarray] | None] = {}
+        self._columns: dict[tuple[object, ...], Columns | None] = {}
         self._spaces: dict[tuple[bool, int, bool], fem.FunctionSpace] = {}
 
     def space(self, wet: bool, degree: int, vector: bool = False) -> fem.FunctionSpace:
@@ -68,7 +68,7 @@ class Meshes:
         nodes = space.dofmap.list[chosen[self.cells_of(space)]]
         return marked_nodes(space.dofmap.index_map, nodes)
 
-    def columns(self, space: fem.FunctionSpace) -> list[np.ndarray] | None:
+    def columns(self, space: fem.FunctionSpace) -> Columns | None:
         """See `find_columns`. None where no cell is thin enough to need them. Collective."""
         degree = degree_of(space)
         key = (space.mesh is self.water, degree, space.dofmap.bs)

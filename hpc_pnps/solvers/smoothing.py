@@ -11,6 +11,8 @@ from collections.abc import Iterable
 import numpy as np
 from petsc4py import PETSc
 
+from hpc_pnps._collective import largest
+from hpc_pnps.physics.columns import Columns
 from hpc_pnps.solvers.workspace import Workspace
 
 _DAMPING = 0.8  # the blocks move all at once
@@ -19,14 +21,22 @@ _DAMPING = 0.8  # the blocks move all at once
 class ColumnSmoother:
     """A PETSc preconditioner: a damped solve of every column, then a sweep over the nodes."""
 
-    def __init__(self, workspace: Workspace, columns: list[np.ndarray], width: int) -> None:
-        """`columns` are those of `Meshes.columns`, and `width` the unknowns of a node."""
+    def __init__(self, workspace: Workspace, columns: Columns, width: int) -> None:
+        """`width` is the number of unknowns at a node."""
         self._workspace = workspace
         self._blocks = [
             (width * nodes[..., None] + np.arange(width)).reshape(len(nodes), -1)
-            for nodes in columns
+            for nodes in columns.straight
         ]
         self._inverse: PETSc.Mat | None = None
+        # A tube round a rim is cheap to factorise. The flow is pinned there, and does without.
+        self._tubes: PETSc.PC | None = None
+        if width == 1 and largest(workspace.comm, columns.tangled + 1):
+            rows = PETSc.IS().createGeneral(_joined([columns.tangled]), PETSc.COMM_SELF)
+            self._tubes = workspace.own(PETSc.PC().create(workspace.comm))
+            self._tubes.setType("asm")
+            self._tubes.setASMOverlap(0)
+            self._tubes.setASMLocalSubdomains(1, [workspace.own(rows)])
 
     def setUp(self, pc: PETSc.PC) -> None:
         self._matrix = matrix = pc.getOperators()[1]
@@ -41,7 +51,12 @@ class ColumnSmoother:
                 np.linalg.inv([source.getValues(b, b) for b in blocks.astype(PETSc.IntType)])
                 for blocks in places
             ]
+        if self._tubes is not None:
+            self._tubes.setOperators(matrix)
+            self._tubes.setUp()
+            self._tubes.getASMSubKSP()[0].getPC().setType("lu")
         if self._inverse is None:
+            self._rest, self._change = map(self._workspace.own, matrix.createVecs())
             self._inverse = self._workspace.own(PETSc.Mat().create(self._workspace.comm))
             self._inverse.setSizes(matrix.getSizes())
             self._inverse.setType("aij")
@@ -55,6 +70,11 @@ class ColumnSmoother:
         assert self._inverse is not None
         self._inverse.mult(b, x)
         self._matrix.SOR(b, x, sortype=PETSc.Mat.SORType.LOCAL_FORWARD_SWEEP)
+        if self._tubes is not None:
+            self._matrix.mult(x, self._rest)
+            self._rest.aypx(-1.0, b)
+            self._tubes.apply(self._rest, self._change)
+            x.axpy(1.0, self._change)
 
 
 def _joined(arrays: Iterable[np.ndarray], kind: type = PETSc.IntType) -> np.ndarray:
