@@ -1,5 +1,6 @@
 """Ways to start the program and to solve a case, for all tests."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -47,6 +48,10 @@ def pnps(*arguments, status=0, **options):
 def case_file(text="", name="case.toml"):
     Path(name).write_text(text)
     return name
+
+
+def toml(keys):
+    return "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
 
 
 def solve(*keys):

@@ -5,9 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 from support import EXAMPLES, ROOT, case_file, pnps, row_of
+
+from hpc_pnps import read_fields
 
 WITHOUT = (
     "import sys; sys.modules.update(dict.fromkeys({})); from hpc_pnps.cli.main import main; main()"
@@ -73,6 +76,18 @@ def test_a_run_directory_of_format_1_opens_and_resumes():
     assert "1 of 2 tasks to do" in err
     assert "resumes from iteration" in err
     assert row_of("case.run", 1)["current_pA"] == pytest.approx(-114.65, rel=0.01)
+
+
+def test_cubic_fields_of_format_1_read_as_its_release_read_them(comm):
+    from hpc_pnps.simulation.fields import sample
+
+    shutil.unpack_archive(ROOT / "tests" / "format-1-fields.tar.xz", filter="data")
+    at = sample(read_fields("fields.run"), np.array([[0.6, 0, 1], [0.3, 0, -4.7]]))
+    assert at["potential_mV"] == pytest.approx([-70.9365088, -104.0990820], rel=1e-8)
+    assert at["velocity_m_per_s"][:, 1] == pytest.approx([-0.08587837, -0.09377767], rel=1e-6)
+    # These are worked out at the nodes, which have moved.
+    assert at["pressure_kPa"] == pytest.approx([700.5, 241.9], rel=3e-3)
+    assert at["concentration_anion_mM"] == pytest.approx([45.23, 79.50], rel=1e-3)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """The solver against exact solutions, references, conservation and symmetry."""
 
+import time
+
 import numpy as np
 import pytest
 from support import QUICK, solve
@@ -225,6 +227,25 @@ def test_petsc_options_reach_the_solvers_and_a_failure_is_retried():
         assert found["current_pA"] == pytest.approx(REFERENCES[1].current_pA, rel=0.01)
 
 
+def test_a_retried_task_counts_both_attempts(comm, monkeypatch):
+    from hpc_pnps.simulation import task
+
+    attempts = []
+
+    def failing_once(level, state, pause, real=task.solve_to_accuracy):
+        start, outcome = time.perf_counter(), real(level, state, pause)
+        attempts.append((state.iterations, time.perf_counter() - start))
+        if len(attempts) == 1:
+            raise SolveError("at the last moment")
+        return outcome
+
+    monkeypatch.setattr(task, "solve_to_accuracy", failing_once)
+    found = solve(IN_PORE)
+    iterations, seconds = np.sum(attempts, axis=0)
+    assert found["nonlinear_iterations"] == iterations
+    assert found["seconds"] > seconds
+
+
 @pytest.mark.parametrize("length", [5, pytest.param(100, marks=pytest.mark.slow)])
 def test_iteration_counts_do_not_grow_with_the_pore(comm, length):
     from hpc_pnps.studies.preconditioner import iteration_counts
@@ -232,6 +253,15 @@ def test_iteration_counts_do_not_grow_with_the_pore(comm, length):
     counts = iteration_counts(comm, length, 1)
     assert counts["Stokes"] <= 40
     assert counts["PNP"] <= 20
+
+
+def test_iteration_counts_do_not_grow_as_layers_thin(comm):
+    from hpc_pnps.studies.preconditioner import counts_in_layers
+
+    plump, thin = (counts_in_layers(comm, aspect, dimension=2) for aspect in (1, 1000))
+    assert thin["aspect ratio"] > 100 * plump["aspect ratio"]
+    for system in ("PNP", "Stokes"):
+        assert thin[system] <= 1.3 * plump[system]
 
 
 def test_the_darcy_term_keeps_the_spectrum_together(comm):

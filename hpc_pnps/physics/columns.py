@@ -19,9 +19,7 @@ _MOST_NODES = 48  # of a column
 class Columns:
     """Global node numbers, which may belong to any rank."""
 
-    straight: list[
-        np.ndarray
-    ]  # an array (columns, nodes) for each height; a column on one rank
+    straight: list[np.ndarray]  # an array (columns, nodes) for each height; a column on one rank
     tangled: np.ndarray  # round a rim, close nodes form chains that run along all of it
 
 

@@ -1,7 +1,8 @@
-"""Why the Stokes preconditioner has a Darcy term: spectra and iteration counts by pore length."""
+"""The preconditioners' spectra and iteration counts, as pores lengthen and layers thin."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,10 +12,12 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from hpc_pnps._collective import on_root
+from hpc_pnps.case.layout import Boundary
+from hpc_pnps.geometry.meshing import mesh_layout
 from hpc_pnps.physics.equations import PRESSURE, VELOCITY
 from hpc_pnps.report import style
 from hpc_pnps.report.terminal import aligned
-from hpc_pnps.simulation.first_mesh import first_mesh
+from hpc_pnps.simulation.first_mesh import first_mesh, grading_of
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.solvers import presets
@@ -24,6 +27,7 @@ from hpc_pnps.solvers.systems import Systems
 from hpc_pnps.store.records import Record
 from hpc_pnps.studies.experiments import Laboratory, case_with
 from hpc_pnps.studies.probe import level_of_size
+from hpc_pnps.verification.real_pores import hole
 
 TIGHT = {"pnp_ksp_rtol": 1e-8, "stokes_ksp_rtol": 1e-8}
 
@@ -39,6 +43,8 @@ def study(laboratory: Laboratory) -> bool:
         [(5, 5e4), (100, 5e4), (9, 3e5)] if laboratory.full else [(9, 5e4)],
     )
     counts = [iteration_counts(world, length, unknowns) for length, unknowns in sizes]
+    aspects = (1, 10, 100, 1000) if laboratory.full else (1, 1000)
+    layered = [counts_in_layers(world, aspect) for aspect in aspects]
 
     def conclude() -> None:
         assert spectra is not None
@@ -52,34 +58,51 @@ def study(laboratory: Laboratory) -> bool:
         axes.set(xlabel="pore length / radius", ylabel="least and greatest eigenvalue")
         axes.legend()
         style.save(page, laboratory.folder / "preconditioner.png")
-        listed = {name: [count[name] for count in counts] for name in counts[0]}
-        laboratory.conclude("preconditioner", [aligned(table), "", aligned(listed)])
+        lines = [aligned(table)]
+        for rows in (counts, layered):
+            lines += ["", aligned({name: [row[name] for row in rows] for name in rows[0]})]
+        laboratory.conclude("preconditioner", lines)
 
     on_root(world, conclude)
     return True
 
 
 def iteration_counts(comm: MPI.Comm, length_nm: float, unknowns: float) -> Record:
-    """The most that one solve to 1e-8 takes, in the first two hybrid iterations, in 3D."""
+    """In the DNA pore, in 3D."""
     problem = _long_pore(length_nm, {"solver.dimension": 3, "solver.petsc": TIGHT})
-    level = level_of_size(comm, problem, unknowns)
+    return {"length / radius": length_nm, **_counts(level_of_size(comm, problem, unknowns))}
+
+
+def counts_in_layers(comm: MPI.Comm, aspect: float, dimension: int = 3) -> Record:
+    """In one cylinder, whose first layer is about this much thinner than it is long."""
+    solver = {"dimension": dimension, "linear_solver": "iterative", "petsc": TIGHT}
+    problem = Problem.of(case_with(hole(2, 8, -0.1, 20, 30) | {"solver": solver}))
+    grading, solution = grading_of(problem), problem.conditions.solution
+    assert grading.layering is not None
+    first = 2 * grading.wall / aspect / solution.layer_thickness_nm(-0.1)
+    grading = replace(grading, layering=replace(grading.layering, first=first))
+    domain = mesh_layout(comm, problem.layout, solution, grading, dimension)
+    lining = domain.on(Boundary.WALL).any(axis=1) & (domain.share_in_channel > 0)
+    ratios = comm.allgather(domain.aspect_ratios[: domain.own_cells][lining[: domain.own_cells]])
+    median = round(float(np.median(np.concatenate(ratios))))
+    return {"aspect ratio": median, **_counts(Level(problem, domain))}
+
+
+def _counts(level: Level) -> Record:
+    """The most that one solve to 1e-8 takes, in the first two hybrid iterations."""
     with level.workspace() as workspace:
         systems = Systems(workspace, level.equations)
-        steps = Steps(systems, problem.settings)
+        steps = Steps(systems, level.problem.settings)
         steps.poisson_boltzmann(0.1)
         level.equations.set_drive(1.0)
         for _ in range(2):
             steps.hybrid(with_flow=True)
-        counts = {
+        return {
+            "unknowns": level.equations.unknowns,
+            "ranks": level.domain.comm.size,
             "PNP": systems.most_iterations("pnp"),
             "Stokes": systems.most_iterations("stokes"),
         }
-    return {
-        "length / radius": length_nm,
-        "unknowns": level.equations.unknowns,
-        "ranks": comm.size,
-        **counts,
-    }
 
 
 def spectrum(comm: MPI.Comm, length_nm: float) -> Record:
