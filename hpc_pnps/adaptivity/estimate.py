@@ -32,7 +32,7 @@ from hpc_pnps.solvers.systems import Systems
 SAFETY = 1.5
 EDGE_SHARE = 0.5
 # The flow is more singular there than any other field, and its error falls only as 1 / degree².
-DRAG_SAFETY = {3: 2.0, 4: 2.3}  # by the richer degree
+DRAG_SAFETY = {2: SAFETY, 3: 2.0, 4: 2.3}  # by the richer degree
 # That error can also hide behind one of the other sign. The drag's is at least this much of a
 # bound on what the cells at the rims add.
 RIM_SHARE = 0.1

@@ -20,6 +20,7 @@ from hpc_pnps.geometry.walls import Walls
 
 _MOST_ROOM = 0.5  # of the way to a vertex's neighbours in the water
 _SKIN = 0.13  # of the molecule's radius
+_LEAST_EVENNESS = 0.05  # of the Jacobian in a layer's cell: its least over its mean
 _LEAST_VOLUME = 0.25  # that a pressed cell keeps, anywhere in it
 
 
@@ -103,7 +104,13 @@ def add_layers(cells: Cells, layout: Layout, solution: Solution, layering: Layer
     most = max(map(len, ladders))
     wanted = np.zeros((len(cells.points), most))  # by node; the last depth repeats
     wanted[feet] = np.array([each + each[-1:] * (most - len(each)) for each in ladders])[kind]
-    return _stack(cells, walls, _fit(cells, walls, wanted))
+    room = np.full(len(wanted), np.inf)
+    while True:
+        depths = _fit(cells, walls, wanted, room)
+        stacked, culprits = _stack(cells, walls, depths)
+        if len(culprits) == 0:
+            return stacked
+        room[culprits] = 0.7 * depths[culprits].max(axis=1)
 
 
 def remoteness_of(layout: Layout, points: np.ndarray) -> np.ndarray:
@@ -116,7 +123,7 @@ def remoteness_of(layout: Layout, points: np.ndarray) -> np.ndarray:
     return np.maximum(remoteness, 1)
 
 
-def _fit(cells: Cells, walls: Walls, wanted: np.ndarray) -> np.ndarray:
+def _fit(cells: Cells, walls: Walls, wanted: np.ndarray, deepest: np.ndarray) -> np.ndarray:
     """The depths that there is room for. Those that are left out are 0."""
     dimension, points, directions = cells.dimension, cells.points, walls.directions
     ends = edge_ends(dimension)
@@ -128,7 +135,7 @@ def _fit(cells: Cells, walls: Walls, wanted: np.ndarray) -> np.ndarray:
         step = directions[vertices[:, foot]]
         height = ((points[vertices[:, far]] - points[vertices[:, foot]]) * step).sum(axis=2)
         np.maximum.at(room, vertices[:, foot], height / np.maximum((step**2).sum(axis=2), 1))
-    room = np.minimum(_MOST_ROOM * room, wanted[:, -1])
+    room = np.minimum(_MOST_ROOM * room, np.minimum(wanted[:, -1], deepest))
 
     suspects = np.arange(len(near))
     while True:
@@ -141,14 +148,19 @@ def _fit(cells: Cells, walls: Walls, wanted: np.ndarray) -> np.ndarray:
         crushed = vertices[suspects[(after / before[:, suspects]).min(axis=0) < _LEAST_VOLUME]]
         if len(crushed) == 0:
             return np.asarray(depths)
-        # The deepest columns of a crushed cell give way first.
-        tops = depths.max(axis=1)[crushed]
-        culprits = np.unique(crushed[tops > 0.6 * tops.max(axis=1, keepdims=True)])
+        culprits = _deepest_of(crushed, depths)
         room[culprits] = 0.85 * depths[culprits].max(axis=1)
         suspects = np.flatnonzero(np.isin(vertices, culprits).any(axis=1))
 
 
-def _stack(cells: Cells, walls: Walls, depths: np.ndarray) -> Cells:
+def _deepest_of(vertices: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Of each row of a spoilt cell's columns, those that give way first."""
+    tops = depths.max(axis=1)[vertices]
+    return np.unique(vertices[tops > 0.6 * tops.max(axis=1, keepdims=True)])
+
+
+def _stack(cells: Cells, walls: Walls, depths: np.ndarray) -> tuple[Cells, np.ndarray]:
+    """Also the feet of columns that lean so far that a cell between them folds."""
     dimension, count, directions = cells.dimension, len(cells.points), walls.directions
     foot, level = np.nonzero(depths)
     depth = depths[foot, level]
@@ -170,7 +182,10 @@ def _stack(cells: Cells, walls: Walls, depths: np.ndarray) -> Cells:
     sides, floor = walls.surface_at_ridges(), walls.tags.copy()
     front, surface = walls.vertices.copy(), cells.surface.copy()
     turns = turn[walls.vertices].reshape(len(front), -1)
-    parts = []
+    feet = cells.points[walls.vertices]
+    inward = walls.normals.mean(axis=1, keepdims=True)
+    handedness = np.sign(np.linalg.det(np.hstack([feet[:, 1:] - feet[:, :1], inward])))
+    parts, folded = [], np.zeros(len(front), dtype=bool)
     for steps in np.argsort(turns, axis=1).T:
         (facet,) = np.nonzero(np.isfinite(turns[np.arange(len(front)), steps]))
         rows, (slot, level) = np.arange(len(facet)), np.divmod(steps[facet], depths.shape[1])
@@ -179,6 +194,8 @@ def _stack(cells: Cells, walls: Walls, depths: np.ndarray) -> Cells:
         over = np.column_stack([np.tile(np.arange(dimension), (len(facet), 1)), slot])
         under = np.hstack([over, between[over[:, first], over[:, second]]])
         positions = cells.points[walls.nodes[facet[:, None], under]]
+        volumes = handedness[facet] * determinants(positions + _with_middles(shift[vertices]))
+        folded[facet] |= volumes.min(axis=0) <= _LEAST_EVENNESS * np.abs(volumes.mean(axis=0))
         tags = np.column_stack([sides[facet], floor[facet]])
         tags[rows, slot] = NO_SURFACE
         parts.append((vertices, positions, cells.material[walls.cell[facet]], tags))
@@ -190,7 +207,8 @@ def _stack(cells: Cells, walls: Walls, depths: np.ndarray) -> Cells:
     parts.insert(0, (pressed, cells.points[cells.nodes], cells.material, surface))
     vertices, positions, material, surface = map(np.concatenate, zip(*parts, strict=True))
     positions += _with_middles(shift[vertices])
-    return Cells.joined(vertices, positions, material, surface).compacted()
+    stacked = Cells.joined(vertices, positions, material, surface).compacted()
+    return stacked, _deepest_of(walls.vertices[folded], depths)
 
 
 def _with_middles(shift: np.ndarray) -> np.ndarray:
