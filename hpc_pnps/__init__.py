@@ -12,7 +12,7 @@ from hpc_pnps.errors import InputError, PnpsError, SolveError
 if TYPE_CHECKING:
     from hpc_pnps._api import Case, load_case, load_map, read_fields, read_results, solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Case",
     "InputError",

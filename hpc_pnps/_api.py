@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -35,9 +36,12 @@ def load_case(
         study = make_study(source or {}, {}, "case", Path())
     else:
         study = load_study(Path(source))
-    folder = Path(study.source).parent
+    folder, files = Path(study.source).parent, study.files
     study = make_study(study.tables, overrides or {}, study.source, folder)
     rows_of(study)
+    for file in (*files, *study.files):  # `solve` gives the other warnings, but sees no files
+        for warning in file.warnings:
+            warnings.warn(warning, stacklevel=2)
     return study.case
 
 
@@ -45,6 +49,7 @@ def solve(case: Case, comm: MPI.Comm | None = None) -> dict[str, Any]:
     """One row of results, by column name. Collective over `comm`, by default this process alone.
 
     Raises `InputError` for an impossible case, and `SolveError` if the accuracy is not reached.
+    Whatever the row's `message` holds is also given as a warning.
     """
     study = make_study(case.model_dump(exclude_unset=True), {}, "case", Path())
     rows = rows_of(study)
@@ -52,21 +57,29 @@ def solve(case: Case, comm: MPI.Comm | None = None) -> dict[str, Any]:
     from mpi4py import MPI
 
     from hpc_pnps.simulation.task import Simulator
+    from hpc_pnps.store.records import stamped
     from hpc_pnps.store.results import table_of
 
     record = Simulator(comm or MPI.COMM_SELF).solve(case_of_row(study, rows, 0)).record
-    if record["status"] != "ok":
-        raise SolveError(record["message"])
     ions = [ion.name for ion in case.electrolyte._solution().ions]
-    table = table_of(rows, ions, {rows.keys[0]: record})
-    return {name: column.tolist()[0] for name, column in table.items()}
+    table = table_of(rows, ions, {rows.keys[0]: stamped(record)})
+    row = {name: column.tolist()[0] for name, column in table.items()}
+    if row["status"] != "ok":
+        raise SolveError(row["message"])
+    if row["message"]:
+        warnings.warn(row["message"], stacklevel=2)
+    return row
 
 
 def read_results(run: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     """The columns of a run directory, finished or not, or of a `results.h5`. Needs no MPI."""
+    from hpc_pnps.store.corrections import OUTDATED_BLOCKADE
     from hpc_pnps.store.results import read_table
 
-    return read_table(Path(run))
+    table = read_table(Path(run))
+    if any(OUTDATED_BLOCKADE in message for message in set(table["message"])):
+        warnings.warn(f"{run}: {OUTDATED_BLOCKADE}", stacklevel=2)
+    return table
 
 
 def read_fields(

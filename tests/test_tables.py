@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from support import case_file
 
 from hpc_pnps import InputError, load_case
-from hpc_pnps.case.tables import CURVE, OUTLINE, POSITIONS, read_table
+from hpc_pnps.case.columns import CURVE, OUTLINE, POSITIONS
+from hpc_pnps.case.tables import read_table
 
 POINTS = [(1.0, -4.5), (2.5, -4.5), (2.5, 4.5), (1.0, 4.5)]
 

@@ -47,14 +47,18 @@ class Estimate:
     mobility: float
     richer: Observables
     fields: Fields  # of the richer solution
+    correction: Fields  # from the solution to those
+    energies: Energies
+    blockade: float = 0.0
+    box: float = 0.0  # where it stands for endless baths
 
     @property
     def error(self) -> float:
-        return max(self.force, self.current)
+        return max(self.force, self.current) + self.box
 
     @property
     def worst(self) -> float:
-        return max(self.error, self.mobility)
+        return max(self.error, self.mobility, self.blockade)
 
 
 class Estimator:
@@ -70,12 +74,14 @@ class Estimator:
         monitor: Callable[[], None],
         brisk: bool,
         wake: np.ndarray | None,
+        settled_within: float = 0.0,
     ) -> None:
         """`brisk`: the solve converged quickly, so a small step means that little is left.
 
         `wake` is the cell-wise flow round the molecule as it moves along the axis at unit speed.
+        `settled_within` asks for the richer current itself to be converged so far, relatively.
         """
-        self._brisk = brisk
+        self._brisk, self._settling = brisk, convergence.Settling(settled_within)
         self._systems, self._found, self._shroud = systems, found, shroud
         richer = systems.equations
         richer.set_drive(1.0)
@@ -85,21 +91,21 @@ class Estimator:
         before = richer.export()
         better = self._correct(settings, monitor)
         after = richer.export()
-        self._correction = {name: after[name] - before[name] for name in after}
-        self._energies = Energies(richer, after)
+        correction = {name: after[name] - before[name] for name in after}
+        energies = Energies(richer, after)
 
         current = found.errors_against(better)[1]
         electric, drag, dielectric = np.linalg.norm(found.forces_pN - better.forces_pN, axis=1)
         drag *= DRAG_SAFETY[richer.elements.order]
         if wake is not None:
             domain, kT = richer.domain, richer.conditions.solution.kT_pN_nm
-            at_rims = self._energies.flow_at_rims(self._correction, wake, domain.at_rims())
+            at_rims = energies.flow_at_rims(correction, wake, domain.at_rims())
             drag = np.maximum(drag, RIM_SHARE * domain.copies * kT * at_rims)
         force = float(SAFETY * (electric + dielectric) + drag) / better.force_scale_pN
         # Errors of both signs can cancel in the difference. The dissipation of the correction
         # cannot; it measures the error of the current, and of the field in the pore.
         gross = float(np.abs(better.ion_currents_pA).sum()) / better.current_scale_pA
-        wasted = self._energies.dissipation_share(self._correction, after)
+        wasted = energies.dissipation_share(correction)
         shape = SHAPE_GAIN * richer.domain.shape_error()
         self._flows, sliding = None, 0.0
         if moving is not None:
@@ -112,6 +118,8 @@ class Estimator:
             sliding,
             better,
             after,
+            correction,
+            energies,
         )
 
     def indicators(self) -> np.ndarray:
@@ -121,9 +129,9 @@ class Estimator:
         dual = dual_solution(
             self._systems, self._found, estimate.richer, goal, self._shroud, self._at_rest
         )
-        shares = estimate.error * self._energies.weighted(self._correction, dual)
+        shares = estimate.error * estimate.energies.weighted(estimate.correction, dual)
         if self._flows is not None:
-            shares += estimate.mobility * self._energies.of_flows(*self._flows)
+            shares += estimate.mobility * estimate.energies.of_flows(*self._flows)
         return shares
 
     def _correct(self, settings: Solver, monitor: Callable[[], None]) -> Observables:
@@ -136,7 +144,7 @@ class Estimator:
             return measure(equations, self._shroud, false_forces_pN(self._systems, self._shroud))
 
         anderson, last = convergence.Anderson(equations), found
-        for _ in range(30):
+        for _ in range(60):
             monitor()
             before = convergence.snapshot(equations)
             steps.hybrid(with_flow=True, rtols=(0.03, 0.03) if last is found else (0.1, 0.05))
@@ -145,6 +153,7 @@ class Estimator:
             better = measure(equations, self._shroud, false_forces)
             moved, apart = max(last.errors_against(better)), max(found.errors_against(better))
             settled = moved < max(apart / (4 if self._brisk else 30), settings.accuracy / 50)
+            settled &= self._settling.has_settled(better.ion_currents_pA)
             if settled and last is not found and not steps.damped:
                 return better
             if steps.damped or steps.relinearised:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hpc_pnps._collective import total
@@ -11,13 +13,21 @@ from hpc_pnps.physics.equations import POTENTIAL, VELOCITY, Equations, Fields
 from hpc_pnps.physics.norms import CellNorms
 
 
+class Unlike(NamedTuple):
+    """How the errors of two currents differ, on this rank's cells."""
+
+    net: np.ndarray  # in what the ions' corrections dissipate, over what the ions do
+    shares: np.ndarray  # (cells, edges of a cell), of a bound that counts every field
+
+
 class Energies:
     """The energy norm of each equation, on this rank's cells."""
 
     def __init__(self, equations: Equations, fields: Fields) -> None:
         domain, solution = equations.domain, equations.conditions.solution
         own, self._comm, self._ions = domain.own_cells, domain.comm, equations.ions
-        self._norms = CellNorms(domain)
+        self._norms, self._fields, self._wet = CellNorms(domain), fields, domain.is_water
+        self._diffusivity = min(ion.diffusivity_nm2_per_ns for ion in solution.ions)
         permittivity = np.array([m.permittivity for m in domain.layout.materials])
         self._weights = {
             POTENTIAL: solution.vacuum_permittivity_per_nm * permittivity[domain.material[:own]],
@@ -32,13 +42,30 @@ class Energies:
     def of(self, name: str, values: np.ndarray) -> np.ndarray:
         return np.asarray(self._weights[name] * self._norms.gradient(values))
 
-    def dissipation_share(self, correction: Fields, fields: Fields) -> float:
+    def dissipation_share(self, correction: Fields) -> float:
         """What the correction to the ions would dissipate, over what the ions do."""
         wasted, spent = (
-            sum(total(self._comm, self.of(name, each[name])) for name in self._ions)
-            for each in (correction, fields)
+            total(self._comm, self._dissipation(f)) for f in (correction, self._fields)
         )
         return wasted / max(spent, 1e-10)
+
+    def unlike(self, correction: Fields, empty: Energies, theirs: Fields, ratio: float) -> Unlike:
+        """Against the empty pore on the same mesh, whose current is this one's over `ratio`."""
+        spent = empty._dissipation(empty._fields)
+        net = np.abs(self._dissipation(correction) - ratio**2 * empty._dissipation(theirs))
+        # An error in the potential changes the conductivity where the ions dissipate.
+        conductance = sum(empty._weights[name] for name in self._ions) * self._norms.volumes
+        gain = {POTENTIAL: self._diffusivity * spent / np.maximum(conductance, 1e-300)}
+        parts = []
+        for name in (*self._ions, POTENTIAL, VELOCITY):
+            ours = correction[name] * self._wet[:, None, None]
+            other = theirs[name] * (1 if name == POTENTIAL else ratio)
+            bound = np.sqrt(empty.of(name, ours - other) * empty.of(name, ours + other))
+            parts.append(self._by_edge(gain.get(name, 1) * bound, ours - other))
+        return Unlike(net / total(self._comm, spent), self._normalised(np.sum(parts, axis=0)))
+
+    def _dissipation(self, fields: Fields) -> np.ndarray:
+        return np.asarray(np.sum([self.of(name, fields[name]) for name in self._ions], axis=0))
 
     def flow_at_rims(self, correction: Fields, dual_flow: np.ndarray, rims: np.ndarray) -> float:
         """A bound on the drag, in kT/nm, that the correction to the flow makes in these cells."""

@@ -6,11 +6,11 @@ import math
 from dataclasses import dataclass
 
 import basix
-import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from hpc_pnps.geometry.cells import lagrange, shape_functions, straight_jacobians
+from hpc_pnps.adaptivity.extrapolation import extrapolated
+from hpc_pnps.geometry.cells import change_degree, lagrange, shape_functions, straight_jacobians
 from hpc_pnps.physics.spaces import CONTACTS, Meshes
 
 
@@ -38,7 +38,10 @@ def weighted_residual(
     u, w = (meshes.cellwise(function)[..., 0] for function in (primal, dual))
     flux = equation.coefficient[:, None] * np.einsum("cv,cvd->cd", u, slopes)
     if extrapolate:
-        w = _extrapolation_excess(meshes, dual, np.einsum("cv,cvd->cd", w, slopes), volume)
+        w = (
+            meshes.cellwise(extrapolated(meshes, dual))[..., 0]
+            - change_degree(w[..., None], 2, dimension)[..., 0]
+        )
 
     def sample(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """u, the weight w, and the radius (1 in 3D) at reference points."""
@@ -74,28 +77,3 @@ def _across_facets(meshes: Meshes, outflow: np.ndarray) -> tuple[np.ndarray, np.
     topology.create_connectivity(dimension, dimension - 1)
     facets = topology.connectivity(dimension, dimension - 1).array.reshape(outflow.shape)
     return np.bincount(facets.ravel(), outflow.ravel())[facets], np.bincount(facets.ravel())[facets]
-
-
-def _extrapolation_excess(
-    meshes: Meshes, dual: fem.Function, gradient: np.ndarray, volume: np.ndarray
-) -> np.ndarray:
-    """E w_h - w_h at the quadratic nodes of each cell.
-
-    E w_h is the quadratic whose curvature along each edge matches the gradients recovered on the
-    patches of its two ends. A patch keeps to one material, since the gradient jumps between them.
-    """
-    domain, dofmap = meshes.domain, dual.function_space.dofmap
-    dimension, own = domain.dimension, domain.own_cells
-    count = len(domain.layout.materials)
-    sums = dolfinx.la.vector(dofmap.index_map, count * (dimension + 1))
-    table = sums.array.reshape(-1, count, dimension + 1)
-    weighted = np.column_stack([gradient, np.ones(len(volume))]) * volume[:, None]
-    np.add.at(table, (dofmap.list[:own], domain.material[:own, None]), weighted[:own, None])
-    sums.scatter_reverse(dolfinx.la.InsertMode.add)
-    sums.scatter_forward()
-    patches = table[dofmap.list, domain.material[:, None]]
-    recovered = patches[..., :-1] / patches[..., -1:]
-    a, b = np.array(lagrange(dimension, 1).entity_closure_dofs[1]).T
-    corners = domain.nodes
-    bulge = ((recovered[:, a] - recovered[:, b]) * (corners[:, b] - corners[:, a])).sum(axis=2) / 8
-    return np.hstack([np.zeros((len(bulge), dimension + 1)), bulge])

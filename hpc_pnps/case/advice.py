@@ -2,84 +2,76 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import shapely
 
-from hpc_pnps.case.electrolyte import PER_NM3_PER_MM
-from hpc_pnps.case.layout import Layout, Segment
+from hpc_pnps.case.baths import expected_shift
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import Case
 from hpc_pnps.case.section import SEALED
+from hpc_pnps.case.shapes import looks_like_a_wall
 
-_CURE = "Raise reservoir.radius_nm and reservoir.height_nm, unless you mean this box."
+_CURE = "Set reservoir.endless = true, unless you mean this box."
+BOX_WARNING = "The reservoir changes"  # how both the expected and the measured one begin
 
 
-def warnings_for(case: Case, r_nm: np.ndarray, z_nm: np.ndarray) -> list[str]:
-    """Mostly where the edge of the box changes the answer, for a molecule at these places."""
+def warnings_for(case: Case) -> list[str]:
+    """Those that hold wherever the molecule is."""
     if case.mesh is not None:
-        return []
-    layout, solution = empty_pore(case), case.electrolyte._solution()
-    assert layout.channel is not None
-    reach, bottom, top = layout.box
-    _, low, mouth, high = layout.channel.bounds
+        wanted = case.output.blockade is True
+        return ["Your own mesh gets no blockade. Solve a mesh without the molecule too."] * wanted
+    layout = empty_pore(case)
     warnings = [
         f"The solids seal off some water near (r, z) = ({spot.x:.3g}, {spot.y:.3g}) nm. It holds "
         "no ions, and its walls no charge. Move the membrane if that is not meant."
         for spot in (shapely.centroid(m.shape) for m in layout.materials if m.name == SEALED)
     ]
-
-    shift = sum(_access_shift(reach, depth) for depth in _depths(layout)) / _resistance(
-        case, layout
-    )
-    if abs(shift) > max(case.solver.accuracy, 0.002):
+    if case.pore.shape == "outline" and looks_like_a_wall(case.pore.outline):
         warnings.append(
-            f"The reservoir changes the pore's resistance by roughly {shift:+.1%} from that in "
-            f"endless baths. {_CURE}"
+            "The outline looks like a wall r(z), and is closed by a straight line from its top to "
+            'its bottom. For a hole with that wall, use pore.shape = "profile" and pore.profile.'
         )
-    debye = solution.debye_length_nm
+    return warnings if case.reservoir.endless else warnings + _of_the_box(case)
+
+
+def near_the_edge(case: Case, room_nm: np.ndarray) -> dict[int, str]:
+    """For each place where the molecule has so little room to the edge of the box, a warning."""
+    assert case.molecule is not None
+    debye = case.electrolyte._solution().debye_length_nm if case.molecule.charge_e else 0
+    return {
+        at: f"The molecule comes within {room_nm[at]:.2g} nm of the edge of the reservoir, which "
+        f"changes the force on it there. {_CURE}"
+        for at in np.flatnonzero(room_nm < 2 * max(case.molecule.radius_nm, debye)).tolist()
+    }
+
+
+def measured_box_warning(error: float, accuracy: float) -> str:
+    if error <= _noticeable(accuracy):
+        return ""
+    return f"{BOX_WARNING} the current by up to {error:.1%} from that in endless baths. {_CURE}"
+
+
+def _noticeable(accuracy: float) -> float:
+    return max(accuracy, 0.002)
+
+
+def _of_the_box(case: Case) -> list[str]:
+    layout, solution, warnings = empty_pore(case), case.electrolyte._solution(), []
+    shift, doubt = expected_shift(layout, solution)
+    if case.solver.equations == "pnps" and abs(shift) + doubt > _noticeable(case.solver.accuracy):
+        amount = f"roughly {shift:+.1%}" if doubt < abs(shift) else f"some {abs(shift) + doubt:.1%}"
+        warnings.append(
+            f"{BOX_WARNING} the pore's resistance by {amount} from that in endless baths. {_CURE}"
+        )
+    debye = solution.longest_debye_length_nm
     charged = any(s.charge_e_per_nm2 for s in layout.surfaces) or any(
         m.charge_e_per_nm3 for m in layout.materials
     )
+    (reach, bottom, top), (_, low, mouth, high) = layout.box, shapely.bounds(layout.channel)
     room = min(reach - mouth, low - bottom, top - high)
     if charged and room < 4 * debye:
         warnings.append(
             f"The double layer (Debye length {debye:.3g} nm) reaches the edge of the reservoir, "
             f"{room:.3g} nm from the pore. {_CURE}"
         )
-    if case.molecule is not None and len(z_nm):
-        radius = case.molecule.radius_nm
-        room = float(np.min([reach - r_nm, z_nm - bottom, top - z_nm])) - radius
-        if room < 2 * max(radius, debye if case.molecule.charge_e else 0):
-            warnings.append(
-                f"The molecule comes within {room:.3g} nm of the edge of the reservoir, which "
-                f"changes the force on it there. {_CURE}"
-            )
     return warnings
-
-
-def _depths(layout: Layout) -> list[float]:
-    """From each mouth's surroundings to its electrode."""
-    assert layout.channel is not None
-    (_, bottom, top), (_, low, _, high) = layout.box, layout.channel.bounds
-    under, over = layout.membrane_z_nm
-    return [(low + under) / 2 - bottom, top - (high + over) / 2]
-
-
-def _access_shift(radius: float, depth: float) -> float:
-    """Access resistance into a cylinder with an electrode at this depth, less that into a half
-    space, times the conductivity: the Bessel series for a small source, in 1/nm."""
-    roots = (np.arange(1, 2000) + 0.25) * math.pi
-    tail = float((1 - np.tanh(roots * depth / radius)).sum()) / 2
-    return depth / (math.pi * radius**2) - (0.3523 + tail) / radius
-
-
-def _resistance(case: Case, layout: Layout) -> float:
-    """Of the pore, times the bulk conductivity, in 1/nm. Counter-ions lower it."""
-    walls = [s for s in layout.surfaces if s.charge_e_per_nm2 and isinstance(s.shape, Segment)]
-    charge = max((abs(s.charge_e_per_nm2) for s in walls), default=0.0)
-    solution = case.electrolyte._solution()
-    ions = sum(ion.top_mM * abs(ion.valence) for ion in solution.ions) * PER_NM3_PER_MM
-    boost = np.hypot(1, 2 * charge / (layout.channel_radii_nm * ions))
-    return layout.resistance_per_nm(boost * layout.diffusivity_factor)

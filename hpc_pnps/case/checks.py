@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hpc_pnps.case.keys import flatten
 from hpc_pnps.case.pores import empty_pore
-from hpc_pnps.case.schema import HOLES, Case
+from hpc_pnps.case.schema import ALL_HOLES, HOLES, Case
 from hpc_pnps.errors import InputError
 
 _ONLY_FOR = {
@@ -12,7 +12,8 @@ _ONLY_FOR = {
     "pore.outer_radius_nm": ("dna",),
     "pore.wide_radius_nm": ("cone", "hourglass"),
     "pore.length_nm": ("dna", *HOLES),
-    "pore.coating_nm": HOLES,
+    "pore.coating_nm": ALL_HOLES,
+    "pore.profile": ("profile",),
     "pore.outline": ("outline",),
 }
 _SALT_KEYS = ("salt", "concentration_mM", "bottom_concentration_mM", "diffusivity_nm2_per_ns")
@@ -27,7 +28,9 @@ def why_unused(case: Case, key: str) -> str | None:
         return None if key in _WITH_A_MESH else "the mesh and its tables describe every body"
     if shape not in _ONLY_FOR.get(key, (shape,)):
         return f'pore.shape is "{shape}", and the key is for {" or ".join(_ONLY_FOR[key])}'
-    coated = shape not in HOLES or case.pore.coating_nm
+    if shape == "profile" and key in ("membrane.thickness_nm", "membrane.center_nm"):
+        return "the membrane reaches from the profile's lowest point to its highest"
+    coated = shape not in ALL_HOLES or case.pore.coating_nm
     if key in ("pore.permittivity", "pore.volume_charge_e_per_nm3") and not coated:
         return f"it describes a coating, and there is none; the solid has membrane.{name}"
     if table == "electrolyte" and name in _SALT_KEYS and electrolyte.ions:
@@ -59,6 +62,11 @@ def _check_ions(case: Case) -> None:
         raise InputError("electrolyte.ions: no ion is charged. Add a salt's ions.")
     for side in ("top", "bottom"):
         charges = [ion.valence * getattr(ion, f"{side}_mM") for ion in ions]
+        if sum(map(abs, charges)) < 1.9e-4:
+            raise InputError(
+                f"electrolyte.ions: the {side} reservoir has fewer ions than pure water. "
+                "Concentrations are in mM."
+            )
         if abs(sum(charges)) > 1e-6 * sum(map(abs, charges)):
             raise InputError(
                 f"electrolyte.ions: the {side} reservoir is not neutral: valence times "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import json
 from collections.abc import Iterator, Mapping
 from functools import cache
@@ -11,6 +10,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 
+from hpc_pnps.case.hints import hint_for
 from hpc_pnps.case.schema import Case, Map, Table, Transport
 
 POSITION_AXES = ("x_nm", "y_nm", "z_nm")
@@ -34,19 +34,6 @@ def all_keys() -> dict[str, FieldInfo]:
                 yield from walk(inner, f"{prefix}{name}.")
 
     return dict([*walk(Case, ""), *walk(Map, "map."), *walk(Transport, "transport.")])
-
-
-def nearest(key: str, valid: list[str]) -> str:
-    """Also finds a key that stands in the wrong table or lacks its unit."""
-    table, _, name = key.lower().rpartition(".")
-
-    def likeness(candidate: str) -> float:
-        other_table, _, other = candidate.lower().rpartition(".")
-        score = difflib.SequenceMatcher(None, name, other).ratio()
-        score += 0.4 * (other.startswith(name) or name.startswith(other))
-        return score + 0.3 * difflib.SequenceMatcher(None, table, other_table).ratio()
-
-    return max(valid, key=likeness)
 
 
 def flatten(table: BaseModel, prefix: str = "", changed_only: bool = False) -> dict[str, Any]:
@@ -100,7 +87,7 @@ def explain(error: ValidationError, prefix: str = "") -> list[tuple[str, str]]:
         key, kind, value = ".".join(parts), item["type"], item["input"]
         if kind == "extra_forbidden":
             valid = [*known, "sweep", "map", "transport", *(f"sweep.{a}" for a in POSITION_AXES)]
-            text = f"unknown key. Did you mean {nearest(key, valid)}?"
+            text = f"unknown key. {hint_for(key, value, valid)}"
         elif kind == "missing":
             text = "is missing. Add it."
         elif kind == "value_error":

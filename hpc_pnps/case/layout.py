@@ -128,7 +128,7 @@ class Layout:
     def has_molecule(self) -> bool:
         return any(material.is_molecule for material in self.materials)
 
-    @property
+    @cached_property
     def box(self) -> tuple[float, float, float]:
         """The reservoir's radius, bottom and top."""
         _, bottom, radius, top = self.lines(*Boundary).bounds
@@ -151,6 +151,18 @@ class Layout:
         spokes = [[(0, z), (outer, z)] for z in np.linspace(low, high, 401)[1::2]]
         return np.asarray(shapely.length(shapely.linestrings(spokes) & self.channel))
 
+    def channel_heights_nm(self, count: int) -> np.ndarray:
+        """From just inside one mouth to the other, and closest together there."""
+        _, low, _, high = shapely.bounds(self.channel)
+        return np.asarray(
+            low + 1e-5 + (high - low - 2e-5) * np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+        )
+
+    def open_radii_nm(self, z_nm: np.ndarray, keep_off_nm: float = 0.0) -> np.ndarray:
+        """From the axis to the first solid, or to this distance from it."""
+        spokes = shapely.linestrings([[(0, z), (self.box[0], z)] for z in z_nm])
+        return np.asarray(shapely.bounds(spokes & self.solid.buffer(keep_off_nm))[:, 0])
+
     def resistance_per_nm(self, conductivity: np.ndarray | float = 1.0) -> float:
         """Roughly: of channel and access, times the bulk conductivity. `conductivity` is the
         relative one at each of `channel_radii_nm`."""
@@ -171,6 +183,19 @@ class Layout:
             for s in self.surfaces
         )
         return replace(self, surfaces=tuple(closed))
+
+    def without_molecule(self) -> Layout:
+        """With water in its place, so that every tag keeps its number."""
+        water = next(m for m in self.materials if m.water)
+        filling = Material(water.name, water.permittivity, water=True)
+        return replace(
+            self,
+            materials=tuple(filling if m.is_molecule else m for m in self.materials),
+            surfaces=tuple(
+                Surface(Boundary.INTERFACE) if s.boundary is Boundary.MOLECULE else s
+                for s in self.surfaces
+            ),
+        )
 
     def with_molecule(self, sphere: Sphere, permittivity: float, charge_e: float) -> Layout:
         density = charge_e / sphere.volume_nm3

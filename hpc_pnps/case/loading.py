@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
+from hpc_pnps.case import columns
 from hpc_pnps.case import tables as user_tables
 from hpc_pnps.case.checks import check
 from hpc_pnps.case.keys import POSITION_AXES, explain, with_values
+from hpc_pnps.case.pores import SMALLEST_GAP_NM, empty_pore, gaps_nm, room_nm
 from hpc_pnps.case.schema import HOLES, LENGTH_KEYS, Case, Map, Table, Transport
-from hpc_pnps.case.shapes import MOST_OUTLINE_POINTS, outline_polygon
-from hpc_pnps.case.sweep import Axis, dotted, read_axes
+from hpc_pnps.case.shapes import MOST_OUTLINE_POINTS, BoxTooSmall, outline_polygon, profile_wall
+from hpc_pnps.case.sweep import Axis, dotted, positions_and_values, read_axes
 from hpc_pnps.case.text import read_text
 from hpc_pnps.errors import InputError
 
@@ -35,12 +38,15 @@ class Study:
     axes: tuple[Axis, ...]
     map: Map | None
     transport: Transport
+    files: tuple[user_tables.Table, ...] = ()  # the tables of numbers that it names
 
     def variant(self, values: Mapping[str, Any]) -> Case:
         """The case with some dotted keys changed, checked."""
         lengths = [value for key, value in values.items() if key in LENGTH_KEYS]
         if self.case.pore.shape in HOLES and lengths:
             values = {**dict.fromkeys(LENGTH_KEYS, lengths[0]), **values}
+        if self.case.reservoir.endless:  # perhaps by default
+            values = {**values, "reservoir.endless": True}
         case = validated(Case, with_values(self.tables, values))
         check(case)
         return case
@@ -73,8 +79,33 @@ def make_study(
             tables.setdefault("molecule", {})
         if region and region.r_nm > 0 and isinstance(tables["molecule"], Mapping):
             tables["molecule"] = {"mobility": True, **tables["molecule"]}
-        tables = _with_files(tables, folder)
-        return Study(source, tables, validated(Case, tables), axes, region, transport)
+        tables, files = _with_files(tables, folder)
+        files += [axis.file for axis in axes if axis.file]
+        study = Study(source, tables, validated(Case, tables), axes, region, transport, (*files,))
+        sized = tables.get("reservoir") or any(key.startswith("reservoir.") for key in swept)
+        if sized or study.case.pore.shape == "mesh" or _suits_the_default_box(study):
+            return study
+        return replace(study, case=validated(Case, tables | {"reservoir": {"endless": True}}))
+
+
+def _suits_the_default_box(study: Study) -> bool:
+    """In every row, so that a sweep has one kind of bath throughout."""
+    swept = {k: v for axis in study.axes for k, v in zip(axis.keys, axis.values.T, strict=True)}
+    sizes = {k: float(v.max()) for k, v in swept.items() if "." in k and k.endswith("_nm")}
+    try:
+        case = study.variant(sizes)
+    except InputError as error:  # any other is raised where the rows are checked
+        return not isinstance(error, BoxTooSmall)
+    if case.molecule is None or case.pore.shape == "profile":
+        return case.pore.shape != "profile"
+    layout, radius = empty_pore(case), case.molecule.radius_nm
+    if study.map:
+        room = room_nm(layout, np.array(study.map.r_nm), np.array(study.map.z_nm), radius)
+        return bool(room.min() >= 0.01)
+    moves = [axis for axis in study.axes if axis.keys[0] in POSITION_AXES]
+    x, y, z = positions_and_values(moves, case.molecule.position_nm).values()
+    out = room_nm(layout, r := np.hypot(x, y), z, radius) < SMALLEST_GAP_NM
+    return not (gaps_nm(layout, r[out], z[out], radius) >= SMALLEST_GAP_NM).any()
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
@@ -140,21 +171,30 @@ def _apply(
     return with_values(tables, others), sweep
 
 
-def _with_files(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _with_files(
+    tables: dict[str, Any], folder: Path
+) -> tuple[dict[str, Any], list[user_tables.Table]]:
     def named(table: str, key: str) -> Path | None:
         value = tables[table].get(key) if isinstance(tables.get(table), Mapping) else None
         return folder / value if isinstance(value, str) else None
 
+    def pairs(path: Path, wanted: Sequence[columns.Column], most: int) -> list[tuple[float, float]]:
+        files.append(user_tables.read_table(path, wanted, most))
+        first, second = (files[-1].columns[column.names[0]].tolist() for column in wanted)
+        return list(zip(first, second, strict=True))
+
     contents: dict[str, Any] = {}
+    files: list[user_tables.Table] = []
     if path := named("pore", "outline"):
-        table = user_tables.read_table(path, user_tables.OUTLINE, MOST_OUTLINE_POINTS)
-        points = list(zip(table.columns["r"].tolist(), table.columns["z"].tolist(), strict=True))
+        points = pairs(path, columns.OUTLINE, MOST_OUTLINE_POINTS)
         with naming(str(path)):
-            contents["pore.outline"] = outline_polygon(points, table.lines).exterior.coords[:-1]
+            contents["pore.outline"] = outline_polygon(points, files[-1].lines).exterior.coords[:-1]
+    if path := named("pore", "profile"):
+        points = pairs(path, columns.PROFILE, MOST_OUTLINE_POINTS)
+        with naming(str(path)):
+            contents["pore.profile"] = profile_wall(points, files[-1].lines)
     if path := named("output", "measured_iv"):
-        curve = user_tables.read_table(path, user_tables.CURVE, MOST_CURVE_POINTS).columns
-        pairs = zip(curve["bias"].tolist(), curve["current"].tolist(), strict=True)
-        contents["output.measured_iv"] = list(pairs)
+        contents["output.measured_iv"] = pairs(path, columns.CURVE, MOST_CURVE_POINTS)
     if path := named("mesh", "file"):
         contents["mesh.file"] = str(path.absolute())
-    return with_values(tables, contents)
+    return with_values(tables, contents), files

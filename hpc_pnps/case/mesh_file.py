@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from hpc_pnps.case.keys import nearest
+from hpc_pnps.case.hints import nearest
 from hpc_pnps.case.schema import Mesh, MeshBoundary, MeshMaterial
 from hpc_pnps.case.text import read_bytes
 from hpc_pnps.errors import InputError
@@ -58,8 +58,7 @@ def _match(key: str, given: list[str], found: list[str], path: Path) -> None:
     listed = f"The names in {path.name} are: {', '.join(found) or 'none'}."
     for name in given:
         if name not in found:
-            guess = f" Did you mean {nearest(name, found)!r}?" if found else ""
-            raise InputError(f"{key}: the mesh has no {name!r}.{guess} {listed}")
+            raise InputError(f"{key}: the mesh has no {name!r}.{nearest(name, found)} {listed}")
         if given.count(name) > 1:
             raise InputError(f"{key}: {name!r} stands twice. Remove one.")
     if missing := [name for name in found if name not in given]:

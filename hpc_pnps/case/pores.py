@@ -10,8 +10,9 @@ from itertools import pairwise
 import numpy as np
 import shapely
 
+from hpc_pnps.case import baths
 from hpc_pnps.case.layout import Boundary, Layout, Material, Segment, Sphere, Surface
-from hpc_pnps.case.schema import HOLES, Case, ChargeBand, Membrane, Pore, Reservoir
+from hpc_pnps.case.schema import ALL_HOLES, Case, ChargeBand, Membrane, Pore, Reservoir
 from hpc_pnps.case.section import GRID_NM, cut
 from hpc_pnps.case.shapes import Solids, solids_of, with_corners_at
 from hpc_pnps.errors import InputError
@@ -19,9 +20,18 @@ from hpc_pnps.errors import InputError
 SMALLEST_GAP_NM = 0.002  # a molecule closer than this to a solid touches it
 
 
-def layout_of(case: Case) -> Layout:
-    """The domain of a case, turned about the axis so that the molecule lies at y = 0, x ≥ 0."""
-    layout = empty_pore(case)
+def layout_of(case: Case, reach_nm: float = 0.0) -> Layout:
+    """The domain of a case, turned about the axis so that the molecule lies at y = 0, x ≥ 0.
+
+    `reach_nm` is the radius of the box that stands for endless baths, if not the usual one.
+    """
+    if case.reservoir.endless and not reach_nm:
+        held = baths.distance_from_pore_nm(_with_molecule(case, _in_a_vast_box(case)))
+        reach_nm = _reach_nm(case, held)
+    return _with_molecule(case, empty_pore(case, reach_nm))
+
+
+def _with_molecule(case: Case, layout: Layout) -> Layout:
     if (molecule := case.molecule) is None:
         return layout
     x, y, z = molecule.position_nm
@@ -34,13 +44,39 @@ def distance_from_axis(x_nm: float, y_nm: float) -> float:
     return round(math.hypot(x_nm, y_nm), 6)
 
 
-def empty_pore(case: Case) -> Layout:
-    return _layout(case.pore, case.membrane, case.reservoir, case.electrolyte.permittivity)
+def empty_pore(case: Case, reach_nm: float = 0.0) -> Layout:
+    box = case.reservoir
+    if box.endless:
+        reach_nm = reach_nm or _reach_nm(case, 0.0)
+        vast = _in_a_vast_box(case)
+        # The pore's mouths and the membrane's faces count alike.
+        middle = (np.ptp(shapely.bounds(vast.channel)[1::2]) + np.ptp(vast.membrane_z_nm)) / 2
+        height = round(float(middle) + 2 * baths.DEPTH * reach_nm, 3)
+        box = box.model_copy(update={"radius_nm": reach_nm, "height_nm": height})
+    return _layout(case.pore, case.membrane, box, case.electrolyte.permittivity)
+
+
+def _in_a_vast_box(case: Case) -> Layout:
+    box = case.reservoir.model_copy(update={"radius_nm": 5e5, "height_nm": 1e6})
+    return _layout(case.pore, case.membrane, box, case.electrolyte.permittivity)
+
+
+def _reach_nm(case: Case, held_nm: float) -> float:
+    layout, solution = _in_a_vast_box(case), case.electrolyte._solution()
+    reach = baths.endless_reach_nm(layout, solution, case.solver.accuracy, held_nm)
+    return max(reach, case.reservoir.radius_nm, case.reservoir.height_nm / 2)
 
 
 def gaps_nm(layout: Layout, r: np.ndarray, z: np.ndarray, radius_nm: float) -> np.ndarray:
     """From the surface of each sphere to the nearest solid; negative where they overlap."""
-    return np.asarray(shapely.distance(layout.solid, shapely.points(r, z)) - radius_nm)
+    centres = shapely.points(np.minimum(r, layout.box[0]), z)  # the membrane goes on
+    return np.asarray(shapely.distance(layout.solid, centres) - radius_nm)
+
+
+def room_nm(layout: Layout, r: np.ndarray, z: np.ndarray, radius_nm: float) -> np.ndarray:
+    """From the surface of each sphere to the edge of the box."""
+    reach, bottom, top = layout.box
+    return np.asarray(np.minimum(reach - r, np.minimum(z - bottom, top - z)) - radius_nm)
 
 
 @lru_cache(maxsize=256)
@@ -65,7 +101,8 @@ def _layout(pore: Pore, membrane: Membrane, reservoir: Reservoir, permittivity: 
         segment = surfaces[index].shape
         assert isinstance(segment, Segment)
         level = segment.start[1] == segment.end[1]
-        if level if pore.shape in HOLES else solid.name == "membrane":
+        is_face = level and segment.start[1] in solids.membrane_z_nm
+        if is_face if pore.shape in ALL_HOLES else solid.name == "membrane":
             density = membrane.surface_charge_e_per_nm2
             surfaces[index] = replace(surfaces[index], charge_e_per_nm2=density)
         elif not (level and pore.shape == "dna"):  # DNA's flat ends are not charged
@@ -81,8 +118,8 @@ def _layout(pore: Pore, membrane: Membrane, reservoir: Reservoir, permittivity: 
         materials, tuple(surfaces), solids.membrane_z_nm, solids.channel, pore.diffusivity_factor
     )
     charged = membrane.surface_charge_e_per_nm2 or membrane.volume_charge_e_per_nm3
-    charged = charged or (pore.shape in HOLES and pore.volume_charge_e_per_nm3)
-    return layout.with_closed_barrel() if charged else layout
+    charged = charged or (pore.shape in ALL_HOLES and pore.volume_charge_e_per_nm3)
+    return layout.with_closed_barrel() if charged or reservoir.endless else layout
 
 
 def _lines(shape: shapely.Geometry) -> shapely.MultiLineString:

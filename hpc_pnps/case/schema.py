@@ -16,11 +16,14 @@ Coordinate = Annotated[Number, Field(ge=-1e5, le=1e5)]
 Permittivity = Annotated[Number, Field(ge=1, le=1000)]
 SurfaceCharge = Annotated[Number, Field(ge=-10, le=10)]
 VolumeCharge = Annotated[Number, Field(ge=-100, le=100)]
-Concentration = Annotated[Number, Field(ge=0.001, le=10000)]
+Concentration = Annotated[Number, Field(ge=1e-4, le=10000)]
+Trace = Annotated[Number, Field(ge=1e-12, le=10000)]  # of one ion, down to H⁺ at pH 14
+Charge = Annotated[Number, Field(ge=-1e9, le=1e9)]
 Diffusivity = Annotated[Number, Field(ge=0.001, le=100)]
 
-HOLES = ("cylinder", "cone", "hourglass")  # the shapes that are holes in a solid membrane
-LENGTH_KEYS = ("pore.length_nm", "membrane.thickness_nm")  # for those, one and the same
+HOLES = ("cylinder", "cone", "hourglass")  # holes in a solid membrane, given by their sizes
+ALL_HOLES = (*HOLES, "profile")
+LENGTH_KEYS = ("pore.length_nm", "membrane.thickness_nm")  # for `HOLES`, one and the same
 
 
 def _key(default: Any, meaning: str, **limits: Any) -> Any:
@@ -37,7 +40,7 @@ class ChargeBand(Table):
     from_nm: Coordinate = _key(..., "Lower edge of the band, in z.")
     to_nm: Coordinate = _key(..., "Upper edge.")
     surface_charge_e_per_nm2: SurfaceCharge | None = _key(None, "Its charge as a density,")
-    charge_e: Annotated[Number, Field(ge=-1e7, le=1e7)] | None = _key(None, "or as a total.")
+    charge_e: Charge | None = _key(None, "or as a total.")
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -49,7 +52,7 @@ class ChargeBand(Table):
 
 
 class Pore(Table):
-    shape: Literal["dna", "cylinder", "cone", "hourglass", "outline", "mesh"] = _key(
+    shape: Literal["dna", "cylinder", "cone", "hourglass", "profile", "outline", "mesh"] = _key(
         "dna", "See [pores](pores.md)."
     )
     radius_nm: Length = _key(1.0, "Radius of the channel where it is narrowest.")
@@ -59,6 +62,9 @@ class Pore(Table):
     coating_nm: Number = _key(0, "Thickness of a coating on a solid membrane.", ge=0, le=1e5)
     outline: tuple[tuple[Coordinate, Coordinate], ...] = _key(
         (), "`outline`: a file of (r, z) points, or the points themselves in nm."
+    )
+    profile: tuple[tuple[Coordinate, Coordinate], ...] = _key(
+        (), "`profile`: a file of the open radius against z, or (r, z) points in nm."
     )
     permittivity: Permittivity = _key(12, "Relative permittivity of the DNA, outline or coating.")
     surface_charge_e_per_nm2: SurfaceCharge = _key(
@@ -92,7 +98,7 @@ class MeshMaterial(Table):
     )
     permittivity: Permittivity | None = _key(None, "Of a solid or the molecule.")
     charge_e_per_nm3: VolumeCharge = _key(0, "Fixed charge as a density,")
-    charge_e: Number = _key(0, "or as a total.", ge=-1e7, le=1e7)
+    charge_e: Charge = _key(0, "or as a total.")
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -123,6 +129,11 @@ class Mesh(Table):
 
 
 class Reservoir(Table):
+    endless: Switch = _key(
+        False,
+        "Give the results of unbounded baths; the two sizes are then the least to simulate. "
+        "With no key in this table, it is true for a `profile` and where the box is too small.",
+    )
     radius_nm: Length = _key(10, "Radius of the simulated cylinder.")
     height_nm: Length = _key(20, "Its height from bottom to top, centred on the pore.")
 
@@ -131,8 +142,8 @@ class Ion(Table):
     name: str = _key(..., "Names its column.", pattern=r"^[A-Za-z][A-Za-z0-9_+-]{0,19}$")
     valence: Count = _key(..., "Charge number, with its sign.", ge=-6, le=6)
     diffusivity_nm2_per_ns: Diffusivity = _key(..., "In the bulk. 1 nm²/ns is 1e-9 m²/s.")
-    concentration_mM: Concentration = _key(..., "In the top reservoir.")
-    bottom_concentration_mM: Concentration | None = _key(None, "If it differs at the bottom.")
+    concentration_mM: Trace = _key(..., "In the top reservoir.")
+    bottom_concentration_mM: Trace | None = _key(None, "If it differs at the bottom.")
 
 
 class Electrolyte(Table):
@@ -171,7 +182,7 @@ class Drive(Table):
 
 class Molecule(Table):
     radius_nm: Length = _key(0.5, "Radius of the sphere.")
-    charge_e: Number = _key(-1, "Its charge, spread evenly over its volume.", ge=-1e4, le=1e4)
+    charge_e: Charge = _key(-1, "Its charge, spread evenly over its volume.")
     permittivity: Permittivity = _key(12, "Its relative permittivity.")
     position_nm: tuple[Coordinate, Coordinate, Coordinate] = _key(
         (0, 0, 2), "Its centre, [x, y, z]."
@@ -199,7 +210,7 @@ def _petsc_options(value: Any) -> Any:
 
 class Solver(Table):
     accuracy: Number = _key(
-        0.01, "Largest error allowed in the force and in the current.", ge=1e-5, le=0.2
+        0.01, "Largest error allowed in the force, current and blockade.", ge=1e-5, le=0.2
     )
     dimension: Literal["auto", 2, 3] = _key("auto", "`auto` is 2 where the task is axisymmetric.")
     half_domain: Switch = _key(True, "In 3D, use the mirror plane through the molecule.")
@@ -259,7 +270,8 @@ class Output(Table):
         False, "Save the fields: true for every task, or a list of row numbers from 0."
     )
     blockade: Switch | Literal["auto"] = _key(
-        "auto", "Also solve the empty pore, to give the blockade. `auto`: when the bias is swept."
+        "auto",
+        "Also solve the empty pore, to give the blockade. `auto`: for a map or a swept bias.",
     )
     measured_iv: tuple[tuple[Number, Number], ...] = _key(
         (), "A file of bias and current to draw under the I-V curve, or (mV, pA) pairs."

@@ -5,15 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import shapely
 
 from hpc_pnps.case.layout import Point
-from hpc_pnps.case.schema import HOLES, Membrane, Pore, Reservoir
+from hpc_pnps.case.schema import ALL_HOLES, Membrane, Pore, Reservoir
 from hpc_pnps.case.section import GRID_NM
 from hpc_pnps.errors import InputError
 
 SMALLEST_PART_NM = 0.01
 MOST_OUTLINE_POINTS = 2000
+
+
+class BoxTooSmall(InputError):
+    """The reservoir cannot hold the pore or the molecule."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,12 @@ class Solids:
 
 def solids_of(pore: Pore, membrane: Membrane, reservoir: Reservoir) -> Solids:
     low, high = (round(membrane.center_nm + s * membrane.thickness_nm / 2, 6) for s in (-1, 1))
-    if pore.shape in HOLES:
+    if pore.shape == "profile":
+        wall = profile_wall(pore.profile)
+        low, high = round(wall[0][1], 6), round(wall[-1][1], 6)
+        _fits("the profile's largest r", max(wall)[0] + pore.coating_nm, reservoir, "radius_nm")
+        body = shapely.Polygon([*wall, (reservoir.radius_nm, high), (reservoir.radius_nm, low)])
+    elif pore.shape in ALL_HOLES:
         body = _holed_membrane(pore, membrane, reservoir, low, high)
     elif pore.shape == "dna":
         _smaller("pore.radius_nm", pore.radius_nm, "pore.outer_radius_nm", pore.outer_radius_nm)
@@ -37,11 +47,11 @@ def solids_of(pore: Pore, membrane: Membrane, reservoir: Reservoir) -> Solids:
         body = outline_polygon(pore.outline)
     body = shapely.set_precision(body, GRID_NM)
     _, bottom, outer, top = body.bounds
-    if pore.shape not in HOLES:
+    if pore.shape not in ALL_HOLES:
         name = "pore.outer_radius_nm" if pore.shape == "dna" else "the outline's largest r"
-        _smaller(name, outer, "reservoir.radius_nm", reservoir.radius_nm)
-    name = "the outline's height" if pore.shape == "outline" else "pore.length_nm"
-    _smaller(name, top - bottom, "reservoir.height_nm", reservoir.height_nm)
+        _fits(name, outer, reservoir, "radius_nm")
+    name = f"the {pore.shape}'s height" if pore.outline or pore.profile else "pore.length_nm"
+    _fits(name, top - bottom, reservoir, "height_nm")
     if low < bottom - GRID_NM or high > top + GRID_NM:
         raise InputError(
             f"membrane.thickness_nm: the membrane (z = {low:g} to {high:g} nm) reaches past the "
@@ -53,7 +63,7 @@ def solids_of(pore: Pore, membrane: Membrane, reservoir: Reservoir) -> Solids:
     box = shapely.box(0, middle - reservoir.height_nm / 2, reach, middle + reservoir.height_nm / 2)
     beside = shapely.get_parts(shapely.box(0, bottom, reach, top) - body)
     channel = min(beside, key=lambda part: part.bounds[0])
-    if pore.shape in HOLES:
+    if pore.shape in ALL_HOLES:
         sheet = _under_coating(body, box, pore)
         return Solids(body - sheet, sheet, channel, box, (low, high))
     pieces = shapely.get_parts(shapely.box(0, low, reach, high) - body)
@@ -63,21 +73,7 @@ def solids_of(pore: Pore, membrane: Membrane, reservoir: Reservoir) -> Solids:
 
 def outline_polygon(points: Sequence[Point], lines: Sequence[int] = ()) -> shapely.Polygon:
     """In either direction, closed or open. `lines` number the points for messages."""
-
-    def place(index: int) -> str:
-        return f"line {lines[index]}" if lines else f"point {index + 1}"
-
-    if len(points) > MOST_OUTLINE_POINTS:
-        raise InputError(
-            f"the outline has {len(points)} points; the limit is {MOST_OUTLINE_POINTS}. "
-            "Thin it out."
-        )
-    for index, (r, _) in enumerate(points):
-        if r < SMALLEST_PART_NM:
-            raise InputError(
-                f"the outline has r = {r:g} nm at {place(index)}. Give the solid on one side of "
-                f"the axis, at r ≥ {SMALLEST_PART_NM} nm, and check the columns and their unit."
-            )
+    _check_points("outline", points, lines)
     if len(set(points)) < 3 or shapely.MultiPoint(points).convex_hull.area < SMALLEST_PART_NM**2:
         raise InputError(
             "pore.outline encloses no area. Give at least three corners of the pore's solid, "
@@ -89,12 +85,73 @@ def outline_polygon(points: Sequence[Point], lines: Sequence[int] = ()) -> shape
         real = [i for i, side in enumerate(sides) if side.length > 0]
         pairs = shapely.STRtree(sides[real]).query(sides[real], "intersects").T
         apart = [(real[i], real[j]) for i, j in pairs if 1 < j - i < len(real) - 1]
-        where = "sides from {} and {}".format(*map(place, min(apart))) if apart else "sides"
-        raise InputError(
-            f"the outline crosses itself: the {where} meet. List the points in order around it."
-        )
+        places = [_place(index, lines) for index in min(apart, default=())]
+        cure = "List the points in order around it."
+        if _is_monotonic([z for _, z in points]):
+            cure = 'For a wall r(z), use pore.shape = "profile" and pore.profile.'
+        where = "sides" + f" from {' and '.join(places)}" * bool(places)
+        raise InputError(f"the outline crosses itself: the {where} meet. {cure}")
     # Points on a straight side would only force small cells.
     return shapely.normalize(shapely.simplify(shapely.normalize(polygon), GRID_NM))
+
+
+def profile_wall(points: Sequence[Point], lines: Sequence[int] = ()) -> list[Point]:
+    """From the bottom to the top. Two points at one height make a step."""
+    _check_points("profile", points, lines)
+    heights = np.array([z for _, z in points])
+    if len(points) < 2 or np.ptp(heights) < 5 * SMALLEST_PART_NM:
+        raise InputError(
+            f"pore.profile must span at least {5 * SMALLEST_PART_NM} nm in z. Give two or more "
+            "points of the wall, as a file or as [[r, z], ...]."
+        )
+    upward = 1 if heights[-1] >= heights[0] else -1
+    for index in np.flatnonzero(upward * np.diff(heights) < 0)[:1]:
+        raise InputError(
+            f"the profile turns back in z at {_place(index + 1, lines)}. List the points in order "
+            'of z. For the whole cross-section of a solid, use pore.shape = "outline".'
+        )
+    wall = shapely.simplify(shapely.LineString(np.round(points[::upward], 6)), GRID_NM)
+    corners = [(r, z) for r, z in wall.coords]
+    # A step at either end lies in the membrane's face.
+    first, last = (sum(z == corners[end][1] for _, z in corners) for end in (0, -1))
+    corners = corners[first - 1 : len(corners) - last + 1]
+    for a, b, c in zip(corners, corners[1:], corners[2:], strict=False):
+        if a[1] == b[1] == c[1]:
+            raise InputError(f"the profile has three radii at z = {b[1]:g} nm. Keep two at most.")
+    return corners
+
+
+def looks_like_a_wall(outline: Sequence[Point]) -> bool:
+    """Whether one side runs from its very bottom to its very top, and the rest back in order."""
+    ring = outline_polygon(outline).exterior.coords[:-1]
+    start = min(range(len(ring)), key=lambda index: ring[index][1])
+    ring = ring[start:] + ring[:start]
+    for r, z in (np.transpose(ring), np.transpose([ring[0], *ring[:0:-1]])):
+        if (np.diff(z) > 0).all():
+            chord = np.interp(z, z[[0, -1]], r[[0, -1]])
+            return len(ring) > 3 or bool(r[1] > chord[1])  # or else a wedge, which is usual
+    return False
+
+
+def _check_points(name: str, points: Sequence[Point], lines: Sequence[int]) -> None:
+    if len(points) > MOST_OUTLINE_POINTS:
+        raise InputError(
+            f"the {name} has {len(points)} points; the limit is {MOST_OUTLINE_POINTS}. Thin it out."
+        )
+    for index, (r, _) in enumerate(points):
+        if r < SMALLEST_PART_NM:
+            raise InputError(
+                f"the {name} has r = {r:g} nm at {_place(index, lines)}. Give one side of the "
+                f"axis, at r ≥ {SMALLEST_PART_NM} nm, and check the columns and their unit."
+            )
+
+
+def _place(index: int, lines: Sequence[int]) -> str:
+    return f"line {lines[index]}" if lines else f"point {index + 1}"
+
+
+def _is_monotonic(values: Sequence[float]) -> bool:
+    return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
 
 
 def with_corners_at(shape: shapely.Geometry, heights: Iterable[float]) -> shapely.Geometry:
@@ -120,11 +177,11 @@ def _holed_membrane(
             "membrane. Give only one of them."
         )
     narrow, wide, reach = pore.radius_nm, pore.wide_radius_nm, reservoir.radius_nm
-    _smaller("pore.radius_nm", narrow + pore.coating_nm, "reservoir.radius_nm", reach)
+    _fits("pore.radius_nm", narrow + pore.coating_nm, reservoir, "radius_nm")
     if pore.shape != "cylinder":
         if wide < narrow:
             _smaller("pore.radius_nm", narrow, "pore.wide_radius_nm", wide)
-        _smaller("pore.wide_radius_nm", wide + pore.coating_nm, "reservoir.radius_nm", reach)
+        _fits("pore.wide_radius_nm", wide + pore.coating_nm, reservoir, "radius_nm")
     wall = {
         "cylinder": [(narrow, low), (narrow, high)],
         "cone": [(narrow, low), (wide, high)],
@@ -136,14 +193,21 @@ def _holed_membrane(
 def _under_coating(body: shapely.Polygon, box: shapely.Polygon, pore: Pore) -> shapely.Geometry:
     if pore.coating_nm == 0:
         return body
-    _smaller("twice pore.coating_nm", 2 * pore.coating_nm, "pore.length_nm", pore.length_nm)
+    _, low, reach, high = body.bounds
+    _smaller("twice pore.coating_nm", 2 * pore.coating_nm, "the pore's length", high - low)
     if pore.coating_nm < SMALLEST_PART_NM:
         raise InputError(f"pore.coating_nm must be 0 or at least {SMALLEST_PART_NM} nm.")
-    _, low, reach, high = body.bounds
     endless = body | shapely.box(reach, low, 2 * reach + pore.coating_nm, high)
     return shapely.set_precision(
         endless.buffer(-pore.coating_nm, join_style="mitre") & box, GRID_NM
     )
+
+
+def _fits(key: str, value: float, reservoir: Reservoir, size: str) -> None:
+    try:
+        _smaller(key, value, f"reservoir.{size}", getattr(reservoir, size))
+    except InputError as error:
+        raise BoxTooSmall(f"{error} Or set reservoir.endless = true.") from None
 
 
 def _smaller(key: str, value: float, other_key: str, other: float) -> None:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpc_pnps.case.keys import POSITION_AXES, all_keys, nearest
-from hpc_pnps.case.tables import POSITIONS, read_table
+from hpc_pnps.case.columns import POSITIONS
+from hpc_pnps.case.hints import hint_for
+from hpc_pnps.case.keys import POSITION_AXES, all_keys
+from hpc_pnps.case.tables import Table, read_table
 from hpc_pnps.errors import InputError
 
 MOST_ROWS = 250_000
@@ -24,6 +26,7 @@ class Axis:
 
     keys: tuple[str, ...]
     values: np.ndarray  # (points, keys)
+    file: Table | None = None  # that they were read from
 
 
 def sweepable() -> list[str]:
@@ -60,19 +63,26 @@ def read_axes(table: Mapping[str, Any], folder: Path) -> tuple[Axis, ...]:
             axes.append(_positions(spec, folder))
         elif key in sweepable():
             axes.append(Axis((key,), _values(f"sweep.{key}", spec)[:, None]))
+        elif key in all_keys():
+            raise InputError(f"sweep.{key}: only a key that holds one number can be swept.")
         else:
-            guess = nearest(key, [*sweepable(), "positions"])
-            what = (
-                "only a key that holds one number can be swept"
-                if key in all_keys()
-                else "unknown key"
-            )
-            raise InputError(f"sweep.{key}: {what}. Did you mean {guess}?")
+            hint = hint_for(key, spec, [*sweepable(), "positions"], in_sweep=True)
+            raise InputError(f"sweep.{key}: unknown key. {hint}")
         _check_size(math.prod(len(axis.values) for axis in axes))
     keys = [key for axis in axes for key in axis.keys]
     if twice := [key for key in keys if keys.count(key) > 1]:
         raise InputError(f"sweep.{twice[0]}: sweep.positions gives it too. Remove one of them.")
     return tuple(axes)
+
+
+def positions_and_values(axes: Sequence[Axis], centre: Sequence[float]) -> dict[str, np.ndarray]:
+    """For every row of the product: x, y and z, from `centre` if not swept, then the other keys."""
+    counts = [len(axis.values) for axis in axes]
+    total = math.prod(counts)
+    columns = {axis: np.full(total, x) for axis, x in zip(POSITION_AXES, centre, strict=True)}
+    for axis, index in zip(axes, np.indices(counts).reshape(len(counts), total), strict=True):
+        columns.update(zip(axis.keys, axis.values[index].T + 0.0, strict=True))
+    return columns
 
 
 def _check_size(rows: int) -> None:
@@ -118,8 +128,9 @@ def _values(key: str, spec: Any) -> np.ndarray:
 
 def _positions(spec: Any, folder: Path) -> Axis:
     if isinstance(spec, str):
-        columns = read_table(folder / spec, POSITIONS, MOST_ROWS).columns
-        return Axis(tuple(f"{name}_nm" for name in columns), np.column_stack([*columns.values()]))
+        table = read_table(folder / spec, POSITIONS, MOST_ROWS)
+        keys = tuple(f"{name}_nm" for name in table.columns)
+        return Axis(keys, np.column_stack([*table.columns.values()]), table)
     if isinstance(spec, list) and spec:
         triples = (isinstance(p, list) and len(p) == 3 and all(map(_is_number, p)) for p in spec)
         if all(triples):

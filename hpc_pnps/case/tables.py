@@ -1,4 +1,4 @@
-"""The one reader of users' tables: outlines, position lists and measured curves."""
+"""The one reader of users' tables: outlines, profiles, positions and measured curves."""
 
 from __future__ import annotations
 
@@ -6,50 +6,27 @@ import csv
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from hpc_pnps.case.columns import Column, columns_under, heading_of
+from hpc_pnps.case.exports import as_plain_table
 from hpc_pnps.case.text import read_text
 from hpc_pnps.errors import InputError
 
 LIMIT_MB = 20
+_MOST_OTHER_LINES = 10_000  # comments and titles, beyond one for each row
+_LONGEST_LINE = 5000
 
-LENGTH = {"nm": 1, "å": 0.1, "a": 0.1, "ang": 0.1, "angstrom": 0.1, "ångström": 0.1, "pm": 1e-3}
-LENGTH |= {"μm": 1e3, "um": 1e3, "micron": 1e3, "mm": 1e6, "m": 1e9}
-LENGTH |= {
-    prefix + meter: factor
-    for prefix, factor in (("nano", 1), ("micro", 1e3), ("milli", 1e6), ("", 1e9))
-    for meter in ("meter", "metre")
-}
-VOLTAGE = {"mv": 1.0, "v": 1e3}
-CURRENT = {"pa": 1.0, "fa": 1e-3, "na": 1e3, "μa": 1e6, "ua": 1e6, "a": 1e12}
-
-
-@dataclass(frozen=True)
-class Column:
-    names: tuple[str, ...]  # the first is the one that the result uses
-    units: Mapping[str, float]  # factors to the first unit, which is also the default
-    required: bool = True
-
-
-OUTLINE = (Column(("r", "radius", "rho", "x"), LENGTH), Column(("z", "height", "y"), LENGTH))
-POSITIONS = tuple(
-    Column(names, LENGTH, False) for names in (("x", "r", "radius", "rho"), ("y",), ("z", "height"))
-)
-CURVE = (
-    Column(("bias", "v", "u", "vm", "voltage", "potential"), VOLTAGE),
-    Column(("current", "i", "im", "j"), CURRENT),
-)
-
-_NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?"
+_NUMBER = r"[+-]?(?:\d++[.,]?\d*+|[.,]\d++)(?:[eEdD][+-]?\d++)?"
 _VALUE = re.compile(rf"({_NUMBER})\s*([^\W\d]*)")
-_HEADING = re.compile(r"([^\W\d_]+)(?:[\s_(\[/,]+(?:in\s+)?([^\s)\]]*)[)\]]?)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _DECLARED_UNITS = re.compile(r"\bunits?\b\s*(?:[:=,;\t]|is\b|are\b)(.*)")
 _MENTIONED_UNIT = re.compile(r"(?:\bin |\bunits? (?:of )?|[(\[])([^\W\d_]+)\b")
+_LONE_A = re.compile(r"[(\[]A[)\]]|\bin A\b")  # amperes, ångströms, or part of a title
 _LABELS = (
     "index",
     "id",
@@ -72,55 +49,110 @@ Line = tuple[int, str]
 class Table:
     columns: dict[str, np.ndarray]  # those that the file has, in the default units
     lines: list[int]  # of each row
+    taken: str  # which columns those are, and their units
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Place:
+    column: Column
+    index: int
+    unit: str  # empty if the file names none
+    heading: str = ""
 
 
 def read_table(path: Path, wanted: Sequence[Column], most_rows: int) -> Table:
     text = unicodedata.normalize("NFKC", read_text(path, LIMIT_MB)).replace("\u2212", "-")
-    lines = [
-        (number, line.strip(" "))
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;"')
-    ]
     try:
-        return _Reader(wanted, lines).read(most_rows)
+        table = _Reader(wanted, list(_lines(as_plain_table(text), most_rows))).read(most_rows)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    warnings = [f"{path}: {warning}" for warning in table.warnings]
+    return Table(table.columns, table.lines, f"{path}: {table.taken}", warnings)
+
+
+def _lines(text: str, most_rows: int) -> Iterator[Line]:
+    """Those that hold anything. It stops as soon as there are too many."""
+    number, end, rows = 1, 0, 0
+    for count, match in enumerate(re.finditer(r'[^ \t,;"\n].*', text)):
+        start = text.rfind("\n", end, match.start()) + 1
+        number, end = number + text.count("\n", end, start), match.end()
+        if end - start > _LONGEST_LINE:
+            raise InputError(
+                f"line {number} has {end - start:,} characters; the limit is {_LONGEST_LINE:,}. "
+                "Write one row a line."
+            )
+        line = text[start:end].strip(" ")
+        rows += not _is_comment(line)
+        if rows > most_rows + 100 or count > rows + most_rows + _MOST_OTHER_LINES:
+            raise _too_many(most_rows)
+        yield number, line
+
+
+def _too_many(most_rows: int) -> InputError:
+    return InputError(f"too many rows; the limit is {most_rows:,}. Use fewer.")
 
 
 class _Reader:
     def __init__(self, wanted: Sequence[Column], lines: list[Line]) -> None:
         self._wanted, self._lines = wanted, lines
         self._rows = [(n, _uncommented(line)) for n, line in lines if not _is_comment(line)]
-        self._example = ",".join(f"{c.names[0]}_{next(iter(c.units))}" for c in wanted)
-        self._example = self._example.replace("mv", "mV").replace("pa", "pA")
+        self._example = ",".join(column.heading for column in wanted)
         self._delimiter = " "
         self._marks: dict[str, Line] = {}  # a value with each kind of decimal mark
+        self._in_cells: dict[str, str] = {}  # by column: a unit that stands beside its numbers
 
     def read(self, most_rows: int) -> Table:
-        if len(self._rows) > most_rows + 100:
-            raise InputError(f"{len(self._rows)} rows; the limit is {most_rows}. Use fewer.")
         self._delimiter = _delimiter([line for _, line in self._rows])
         first = next((n for n, line in self._rows if self._is_data(line)), None)
         if first is None:
             raise InputError(f"no row of numbers. Expected columns like {self._example}.")
+        if sum(number >= first for number, _ in self._rows) > most_rows:
+            raise _too_many(most_rows)
         data = [(n, self._split(line)) for n, line in self._rows if n >= first]
-        width = max(len(fields) for _, fields in data)
-        used = [i for i in range(width) if any(fields[i : i + 1] > [""] for _, fields in data)]
-        layout, width = self._layout([line for line in self._lines if line[0] < first], used)
+        used = sorted({i for _, fields in data for i, field in enumerate(fields) if field})
+        places, width = self._layout([line for line in self._lines if line[0] < first], used)
 
-        values = np.empty((len(data), len(layout)))
+        values = np.empty((len(data), len(places)))
         for row, (number, fields) in enumerate(data):
             if len(fields) > width:
                 raise InputError(
                     f"line {number} has {len(fields)} values where {width} are expected. With "
                     "decimal commas, separate the columns by semicolons."
                 )
-            for slot, (column, index, factor) in enumerate(layout):
-                field = fields[index] if index < len(fields) else ""
-                values[row, slot] = self._value(field, number, column, factor)
+            for slot, place in enumerate(places):
+                field = fields[place.index] if place.index < len(fields) else ""
+                values[row, slot] = self._value(field, number, place)
         self._check_decimal_marks([field for _, fields in data for field in fields])
-        columns = {column.names[0]: values[:, i] for i, (column, _, _) in enumerate(layout)}
-        return Table(columns, [number for number, _ in data])
+        columns = {place.column.names[0]: values[:, i] for i, place in enumerate(places)}
+        taken = f"{len(data):,} rows; {'; '.join(map(self._described, places))}"
+        return Table(columns, [n for n, _ in data], taken, self._check_sizes(places, values))
+
+    def _unit_of(self, place: _Place) -> str:
+        return self._in_cells.get(place.column.names[0], place.unit)
+
+    def _described(self, place: _Place) -> str:
+        source = f"column {place.index + 1}" + f" ({place.heading!r})" * bool(place.heading)
+        unit = self._unit_of(place) or f"{next(iter(place.column.quantity.units))} (assumed)"
+        return f"{place.column.names[0]} from {source}, in {unit}"
+
+    def _check_sizes(self, places: list[_Place], values: np.ndarray) -> list[str]:
+        """Refuse numbers that cannot be meant, and return doubts about those that hardly can."""
+        doubts = []
+        for place in places:
+            quantity, name = place.column.quantity, place.column.names[0]
+            size = np.abs(values[:, [p.column.quantity is quantity for p in places]]).max()
+            refused, doubted = (0, 0) if self._unit_of(place) else quantity.likely_from
+            default, *others = quantity.units
+            text = (
+                f"the largest {name} is {size:.3g} {default}, read as {self._described(place)}. "
+                f"Name the units in the first line, like {self._example}, or with "
+                f"{', '.join(others)}."
+            )
+            if size and not max(refused, quantity.possible[0]) <= size <= quantity.possible[1]:
+                raise InputError(text)
+            doubts += [text] * bool(0 < size <= doubted)
+        return doubts
 
     def _split(self, line: str) -> list[str]:
         if self._delimiter == " ":
@@ -149,36 +181,51 @@ class _Reader:
             )
         return bool(fields) and 2 * sum(numbers) >= len(fields)
 
-    def _layout(
-        self, above: list[Line], used: list[int]
-    ) -> tuple[list[tuple[Column, int, float]], int]:
-        """Each column with its place and unit, and how many values a row may have."""
-        stated = self._stated_units(above)
+    def _layout(self, above: list[Line], used: list[int]) -> tuple[list[_Place], int]:
+        """The columns' places, and how many values a row may have."""
+        stated, width = self._stated_units(above), used[-1] + 1
         for at in reversed(range(len(above))):
             number, line = above[at]
-            fields = self._split(line.lstrip("#% "))
-            if self._holds_only_units(line) or (_is_comment(line) and len(fields) != used[-1] + 1):
+            fields = self._headings(line, width)
+            if self._holds_only_units(line) or (_is_comment(line) and len(fields) != width):
                 continue
-            headings = [_heading(field) for field in fields]
-            known = [self._column_named(name) for name, _ in headings]
-            loose = _is_comment(line) or self._delimiter == " " or len(fields) < used[-1] + 1
-            if not any(known) or (loose and not all(known) and len(fields) != used[-1] + 1):
+            headings = [heading_of(field) for field in fields]
+            known = columns_under(headings, self._wanted)
+            loose = self._delimiter == " " or len(fields) < width
+            if loose and not all(known) and len(fields) != width:
                 continue
-            if _is_comment(line) and not all(known):
+            if not any(known):
+                if _is_comment(line) and all(self._is_unit(unit) for _, unit in headings):
+                    raise self._unknown_columns(number, line)
                 continue
+            self._check_header(known, fields, number)
             units = self._unit_row(above[at + 1 :], len(fields))
-            layout = [
-                (column, index, self._factor(column, unit or units[index], stated, number))
-                for index, (column, (_, unit)) in enumerate(zip(known, headings, strict=True))
+            return [
+                _Place(column, i, self._unit(column, unit or units[i], stated, number), fields[i])
+                for i, (column, (_, unit)) in enumerate(zip(known, headings, strict=True))
                 if column is not None
-            ]
-            self._check_header([column for column, _, _ in layout], fields, number)
-            return layout, len(fields)
-        return self._layout_without_header(above, used, stated), used[-1] + 1
+            ], len(fields)
+        return self._layout_without_header(above, used, stated), width
+
+    def _headings(self, line: str, width: int) -> list[str]:
+        """A comment may part them otherwise than the rows do, and names may hold spaces."""
+        text = line.lstrip("#% ")
+        fields = self._split(text)
+        if len(fields) != width and (_is_comment(line) or self._delimiter == " "):
+            for mark in ("[,;]", r"\t+| {2,}", r'(?<=[)\]"]) +', r"\s+(?![\s(\[])"):
+                if len(parts := re.split(mark, text.strip())) == width:
+                    return [part.strip(' \t"') for part in parts]
+        return fields
+
+    def _unknown_columns(self, number: int, line: str) -> InputError:
+        return InputError(
+            f"line {number}: the columns {line[:80]!r} are not known. Name them {self._example}"
+            + ("." if _is_comment(line) else ", or start the line with # if it is a title.")
+        )
 
     def _layout_without_header(
         self, above: list[Line], used: list[int], stated: list[str]
-    ) -> list[tuple[Column, int, float]]:
+    ) -> list[_Place]:
         columns = list(self._wanted)
         if len(used) == 1 and not any(column.required for column in columns):
             columns = columns[-1:]
@@ -187,38 +234,32 @@ class _Reader:
             fields = [field for field in self._split(line) if field]
             names = [field for field in fields if not self._is_unit(field.casefold())]
             if len(used) in (len(fields), len(names)):
-                raise InputError(
-                    f"line {number}: the columns {line!r} are not known. Name them "
-                    f"{self._example}, or start the line with # if it is a title."
-                )
+                raise self._unknown_columns(number, line)
         if len(used) != len(columns):
             raise InputError(
                 f"line {self._rows[-1][0]}: {len(used)} columns and no header, so it is not clear "
                 f"which is which. Add a first line like {self._example}."
             )
         return [
-            (column, index, self._factor(column, "", stated, 1))
+            _Place(column, index, self._unit(column, "", stated, 1))
             for column, index in zip(columns, used, strict=True)
         ]
 
-    def _check_header(self, found: list[Column], fields: list[str], number: int) -> None:
+    def _check_header(self, found: list[Column | None], fields: list[str], number: int) -> None:
         for column in self._wanted:
             if found.count(column) > 1 or (column.required and column not in found):
                 problem = "twice" if column in found else "nowhere"
                 raise InputError(
                     f"line {number}: the column {column.names[0]} stands {problem} in "
-                    f"{', '.join(fields)}. Name the columns {self._example}."
+                    f"{', '.join(fields):.200}. Name the columns {self._example}."
                 )
-        unknown = [f for f in fields if f and self._column_named(_heading(f)[0]) is None]
+        unknown = [field for field, column in zip(fields, found, strict=True) if not column]
         # With a coordinate missing, a strange column may well be that one.
-        near = [f for f in unknown if _heading(f)[0] not in _LABELS]
-        if near and len(found) < len(self._wanted):
+        near = [field for field in unknown if field and heading_of(field)[0] not in _LABELS]
+        if near and len(fields) - len(unknown) < len(self._wanted):
             raise InputError(
                 f"line {number}: the column {near[0]} is not known. Name them {self._example}."
             )
-
-    def _column_named(self, name: str) -> Column | None:
-        return next((column for column in self._wanted if name in column.names), None)
 
     def _unit_row(self, below: list[Line], width: int) -> list[str]:
         """Units on a line of their own under the names, as Origin writes them."""
@@ -250,28 +291,34 @@ class _Reader:
                     )
             elif _is_comment(line) and self._holds_only_units(line):
                 words = re.findall(r"[^\W\d_]+", text)
-            stated += words
+            stated += words + ["A?"] * bool(_LONE_A.search(line))
         return stated
 
     def _is_unit(self, word: str) -> bool:
-        return any(_unit_factor(column, word) for column in self._wanted)
+        return any(column.quantity.unit(word) for column in self._wanted)
 
     def _holds_only_units(self, line: str) -> bool:
         words = re.findall(r"\w+", line.casefold())
         return bool(words) and all(map(self._is_unit, words))
 
-    def _factor(self, column: Column, unit: str, stated: list[str], number: int) -> float:
-        factors = {_unit_factor(column, word) for word in ([unit] if unit else stated)} - {0.0}
-        if len(factors) > 1:
+    def _unit(self, column: Column, word: str, stated: list[str], number: int) -> str:
+        units = {column.quantity.unit(each) for each in ([word] if word else stated)} - {""}
+        if len(units) > 1:
             raise InputError(f"line {number}: several units are named. Use {self._example}.")
-        if unit and not factors:
+        if word and not units:
             raise InputError(
-                f"line {number}: {unit!r} is not a unit of {column.names[0]} that is known. "
-                f"Name the columns like {self._example}, or with Å, µm, m, V, nA or A."
+                f"line {number}: {word!r} is not a unit of {column.names[0]} that is known. Name "
+                f"the columns like {self._example}, or with {', '.join(column.quantity.units)}."
             )
-        return factors.pop() if factors else 1.0
+        if not units and "A?" in stated and (unit := column.quantity.unit("a")):
+            raise InputError(
+                f"line {number}: an A above the numbers may mean that {column.names[0]} is in "
+                f"{unit}. Give each column its unit, like {self._example}."
+            )
+        return units.pop() if units else ""
 
-    def _value(self, field: str, number: int, column: Column, factor: float) -> float:
+    def _value(self, field: str, number: int, place: _Place) -> float:
+        column, unit = place.column, place.unit
         match = _VALUE.fullmatch(field)
         digits = match[1].replace(",", ".").lower().replace("d", "e") if match else "nan"
         if match is None or not math.isfinite(float(digits)):
@@ -284,8 +331,9 @@ class _Reader:
             if mark in field:
                 self._marks.setdefault(mark, (number, field))
         if match[2]:
-            factor = self._factor(column, match[2].casefold(), [], number)
-        return float(f"{float(digits) * factor:.12g}")
+            unit = self._unit(column, match[2].casefold(), [], number)
+            self._in_cells[column.names[0]] = "the units beside its numbers"
+        return float(f"{float(digits) * column.quantity.units.get(unit, 1):.12g}")
 
     def _check_decimal_marks(self, fields: list[str]) -> None:
         if "," not in self._marks:
@@ -299,25 +347,14 @@ class _Reader:
             )
 
 
-def _unit_factor(column: Column, word: str) -> float:
-    """0 if the word is no unit of this column."""
-    return column.units.get(word) or column.units.get(word.removesuffix("s") * (len(word) > 4), 0.0)
-
-
 def _is_comment(line: str) -> bool:
-    if re.match(r"#[A-Z/0]+[!?]|#N/A", line):  # a spreadsheet's error is a bad value
+    if line[0] == "#" and re.match(r"#[A-Z/0]+[!?]|#N/A", line):  # a spreadsheet's error
         return False
     return line.lstrip('\t"').startswith(("#", "%")) or line.casefold().startswith("sep=")
 
 
 def _uncommented(line: str) -> str:
     return re.split(r"\s[#%]", line, maxsplit=1)[0]
-
-
-def _heading(field: str) -> tuple[str, str]:
-    """The name and the unit in a column's heading."""
-    match = _HEADING.fullmatch(field.casefold())
-    return (match[1], (match[2] or "").strip("_([")) if match else ("", "")
 
 
 def _delimiter(lines: list[str]) -> str:

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import hashlib
 import json
-from dataclasses import dataclass
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from hpc_pnps.case import mesh_file
+from hpc_pnps.case.advice import near_the_edge, warnings_for
 from hpc_pnps.case.checks import why_unused
 from hpc_pnps.case.keys import POSITION_AXES, all_keys, flatten
 from hpc_pnps.case.loading import Study, naming
-from hpc_pnps.case.pores import SMALLEST_GAP_NM, distance_from_axis, empty_pore, gaps_nm
+from hpc_pnps.case.pores import SMALLEST_GAP_NM, distance_from_axis, empty_pore, gaps_nm, room_nm
 from hpc_pnps.case.schema import Case
+from hpc_pnps.case.sweep import positions_and_values
 from hpc_pnps.errors import InputError
 
 # These change how an answer is reached, or what else is saved, but not the answer.
@@ -32,29 +36,26 @@ class Rows:
 
     columns: dict[str, np.ndarray]  # x_nm, y_nm, z_nm (NaN in an empty pore) and each swept key
     keys: list[str]  # of each row's task; empty where the row is excluded
-    messages: list[str]  # why a row is excluded
+    messages: list[str]  # why a row is excluded, or else its warnings
     costs: np.ndarray  # relative
-    empty_keys: list[str]  # of the same case without its molecule, where that is wanted
+    blockade: bool  # whether it is wanted
+    warnings: dict[str, str] = field(default_factory=dict)  # the first of each kind, by its start
+    # Format 1 took each blockade against a task of its own, for the empty pore.
+    empty_keys: list[str] = field(default_factory=list)
 
     def distinct(self) -> dict[str, int]:
-        """Each task's key and its first row, dearest first, and otherwise in sweep order.
-
-        The empty pore that goes with row n counts as row ~n.
-        """
+        """Each task's key and its first row, dearest first, and otherwise in sweep order."""
         first: dict[str, int] = {}
         for row in np.argsort(-self.costs, kind="stable").tolist():
             first.setdefault(self.keys[row], row)
-        for row, key in enumerate(self.empty_keys):
-            first.setdefault(key, ~row)
         first.pop("", None)
         return first
 
-    def cost_of(self, rows: list[int]) -> float:
-        return sum(float(self.costs[row]) if row >= 0 else 1.0 for row in rows)
-
-
-def row_name(row: int) -> str:
-    return f"row {row}" if row >= 0 else f"the empty pore of row {~row}"
+    def warn(self, rows: Iterable[int], warning: str) -> None:
+        for row in rows:
+            if self.keys[row]:
+                self.warnings.setdefault(warning[:20], warning)
+                self.messages[row] = sys.intern(f"{self.messages[row]} {warning}".lstrip())
 
 
 def dimension_of(case: Case) -> int:
@@ -83,13 +84,11 @@ def physics_of(case: Case) -> dict[str, Any]:
 
 def case_of_row(study: Study, rows: Rows, row: int) -> Case:
     """Turned about the axis so that the molecule lies at y = 0, x ≥ 0."""
-    if row < 0:
-        return without_molecule(case_of_row(study, rows, ~row))
     values: dict[str, Any] = {key: _typed(key, column[row]) for key, column in rows.columns.items()}
     x, y, z = (values.pop(axis) for axis in POSITION_AXES)
     if not np.isnan(z):
         values["molecule.position_nm"] = (distance_from_axis(x, y), 0.0, z)
-    return study.variant(values)
+    return study.variant(values | {"output.blockade": True} if rows.blockade else values)
 
 
 def without_molecule(case: Case) -> Case:
@@ -99,22 +98,15 @@ def without_molecule(case: Case) -> Case:
 
 def rows_of(study: Study, positions: np.ndarray | None = None) -> Rows:
     """Check every row of a study. `positions` stand in for the sweep of a map."""
-    counts = [len(axis.values) for axis in study.axes]
-    total = int(np.prod(counts)) if positions is None else len(positions)
     molecule = study.case.molecule if study.case.mesh is None else None
-    centre = molecule.position_nm if molecule else (np.nan,) * 3
-    columns = {axis: np.full(total, x) for axis, x in zip(POSITION_AXES, centre, strict=True)}
+    columns = positions_and_values(study.axes, molecule.position_nm if molecule else (np.nan,) * 3)
     if positions is not None:
         columns = dict(zip(POSITION_AXES, positions.T, strict=True))
-    for axis, index in zip(
-        study.axes, np.indices(counts).reshape(len(counts), total), strict=False
-    ):
-        columns.update(zip(axis.keys, axis.values[index].T + 0.0, strict=True))
-
-    rows = Rows(columns, [""] * total, [""] * total, np.zeros(total), [""] * total)
+    total = len(columns["z_nm"])
     swept = [key for key in columns if key not in POSITION_AXES]
     choice = study.case.output.blockade
-    blockade = "drive.bias_mV" in swept if choice == "auto" else choice
+    blockade = bool(study.map or "drive.bias_mV" in swept) if choice == "auto" else choice
+    rows = Rows(columns, [""] * total, [""] * total, np.zeros(total), bool(molecule and blockade))
     groups: dict[tuple[float, ...], list[int]] = {}
     for row, values in enumerate(zip(*(columns[k].tolist() for k in swept), strict=True)):
         groups.setdefault(values, []).append(row)
@@ -124,17 +116,15 @@ def rows_of(study: Study, positions: np.ndarray | None = None) -> Rows:
         for values, members in (groups or {(): list(range(total))}).items():
             case = study.variant({k: _typed(k, v) for k, v in zip(swept, values, strict=True)})
             _fill(rows, np.array(members), case)
-            if molecule and blockade:
-                empty = _digest(json.dumps(physics_of(without_molecule(case)), sort_keys=True))
-                for row in members:
-                    rows.empty_keys[row] = empty if rows.keys[row] else ""
+            for warning in [*warnings_for(case), *(w for f in study.files for w in f.warnings)]:
+                rows.warn(members, warning)
         for key in swept:
             reason = why_unused(case, key)
             if key.startswith(_NOT_PHYSICS) and (case.solver.estimate_error or "cells" not in key):
                 reason = "it is a limit, and does not change the answer"
             if reason:
                 raise InputError(f"sweep.{key} would have no effect: {reason}. Remove it.")
-        if not study.axes and positions is None and rows.messages[0]:
+        if not study.axes and positions is None and not rows.keys[0]:
             raise InputError(
                 f"molecule.position_nm: {rows.messages[0]}. Move it or make it smaller."
             )
@@ -169,7 +159,7 @@ def _fill(rows: Rows, members: np.ndarray, case: Case) -> None:
     r = np.array([distance_from_axis(*xy) for xy in zip(x.tolist(), y.tolist(), strict=True)])
     layout, radius = empty_pore(case), case.molecule.radius_nm
     reach, bottom, top = layout.box
-    room = np.minimum(reach - r, np.minimum(z - bottom, top - z)) - radius
+    room = np.full(len(r), np.inf) if case.reservoir.endless else room_nm(layout, r, z, radius)
     gaps = gaps_nm(layout, r, z, radius)
 
     def place(at: int) -> str:
@@ -178,7 +168,7 @@ def _fill(rows: Rows, members: np.ndarray, case: Case) -> None:
     for at in np.flatnonzero((room < SMALLEST_GAP_NM) & (gaps >= SMALLEST_GAP_NM))[:1]:
         raise InputError(
             f"{place(at)} reaches out of the reservoir (r < {reach:g}, {bottom:g} < z < {top:g} "
-            "nm). Move it, or raise reservoir.radius_nm or reservoir.height_nm."
+            "nm). Move it, enlarge the reservoir, or set reservoir.endless = true."
         )
     for at in np.flatnonzero((r > 0) & (case.solver.dimension == 2))[:1]:
         raise InputError(f'solver.dimension = 2, but {place(at)} is off the axis. Use "auto".')
@@ -193,6 +183,8 @@ def _fill(rows: Rows, members: np.ndarray, case: Case) -> None:
             rows.messages[row] = f"{place(at)} overlaps a solid"
         else:
             rows.messages[row] = f"{place(at)} touches a solid (gap under {SMALLEST_GAP_NM} nm)"
+    for at, warning in near_the_edge(case, room).items():
+        rows.warn([members[at]], warning)
 
 
 def _digest(text: str) -> str:

@@ -14,7 +14,7 @@ def transport(
     world = main.world()
     from hpc_pnps.case.loading import parse_overrides
     from hpc_pnps.report.terminal import aligned
-    from hpc_pnps.workflow.transport_files import FOLDER
+    from hpc_pnps.workflow.transport_files import FOLDER, readable
     from hpc_pnps.workflow.transporting import run_transport
 
     if wall_time:
@@ -25,12 +25,11 @@ def transport(
             print("Stopped. Run the same command again to go on.")
         return main.STOPPED
     if world.rank == 0:
-        summary = findings.summary
+        summary = readable(findings.summary)
         for first in range(0, len(findings.analyses), 6):
             rows = range(first, min(first + 6, len(findings.analyses)))
-            columns = {
-                f"#{row}": [float(values[row]) for values in summary.values()] for row in rows
-            }
+            columns = {f"#{row}": [values[row] for values in summary.values()] for row in rows}
             print(aligned({"quantity": list(summary), **columns}), end="\n\n")
-        print(*findings.refusals, f"Wrote tables and plots in {directory / FOLDER}", sep="\n")
+        wrote = f"Wrote tables and plots in {directory / FOLDER}"
+        print(*findings.refusals, *findings.remarks, wrote, sep="\n")
     return main.FAILED if findings.refusals else main.DONE

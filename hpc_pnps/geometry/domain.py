@@ -172,6 +172,29 @@ class Domain:
         mean = total(self.comm, weights * apart / r) / max(total(self.comm, weights), 1e-300)
         return mean + self.layout.thinning_error
 
+    def molecule_volume_error(self) -> float:
+        """Of its cells against the true shape, relatively. Collective."""
+        if (sphere := self.layout.molecule) is None:
+            return 0.0
+        cell, facet = np.nonzero(self.on(Boundary.MOLECULE)[: self.own_cells])
+        x, areas = self._on_facets(cell, facet)
+        x = in_space(x.reshape(-1, self.dimension))
+        apart = areas.ravel() * np.linalg.norm(sphere.project(x) - x, axis=1)
+        return self.copies * total(self.comm, apart) / sphere.volume_nm3
+
+    def without_molecule(self) -> Domain:
+        """The same cells, with the molecule's given back to the water that it displaced."""
+        layout, material, centres = (
+            self.layout.without_molecule(),
+            self.material.copy(),
+            self.centres(),
+        )
+        r, z = np.hypot(centres[:, 0], centres[:, 1]), centres[:, 2]
+        for tag, each in enumerate(layout.materials):
+            if each.water and each.charge_e_per_nm3:
+                material[self.in_molecule & shapely.intersects_xy(each.shape, r, z)] = tag
+        return Domain(self.mesh, layout, material, self.surface, self.half)
+
     def _on_facets(
         self, cell: np.ndarray, facet: np.ndarray, curved: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -106,11 +106,11 @@ def add_layers(cells: Cells, layout: Layout, solution: Solution, layering: Layer
     wanted[feet] = np.array([each + each[-1:] * (most - len(each)) for each in ladders])[kind]
     room = np.full(len(wanted), np.inf)
     while True:
-        depths = _fit(cells, walls, wanted, room)
-        stacked, culprits = _stack(cells, walls, depths)
+        fitted = _fit(cells, walls, wanted, room)
+        stacked, culprits = _stack(cells, walls, fitted)
         if len(culprits) == 0:
             return stacked
-        room[culprits] = 0.7 * depths[culprits].max(axis=1)
+        room[culprits] = 0.7 * fitted[culprits].max(axis=1)
 
 
 def remoteness_of(layout: Layout, points: np.ndarray) -> np.ndarray:

@@ -47,6 +47,7 @@ def _read(case: Case) -> Cells:
         gmsh.merge(case.mesh.file)
         if errors := [line for line in gmsh.logger.get() if line.startswith("Error")]:
             raise RuntimeError(errors[0])
+        _refuse_repeated_cells(dimension)
         kinds = set(gmsh.model.mesh.getElementTypes(dimension))
         linear, quadratic = (2, 9) if dimension == 2 else (4, 11)
         if kinds == {linear}:
@@ -70,6 +71,17 @@ def _read(case: Case) -> Cells:
         if not 0.1 < np.ptp(points) < 1e6:
             raise InputError(f"it is {np.ptp(points):.3g} nm across. Set mesh.unit to its unit.")
         return assemble_cells(points, materials, surfaces)
+
+
+def _refuse_repeated_cells(dimension: int) -> None:
+    """MSH 2 lists a cell once for each of its groups. Raising their order then wrecks Gmsh."""
+    for _, tags, nodes in zip(*gmsh.model.mesh.getElements(dimension), strict=True):
+        corners = np.sort(np.reshape(nodes, (len(tags), -1))[:, : dimension + 1])
+        if repeats := len(corners) - len(np.unique(corners, axis=0)):
+            raise InputError(
+                f"{repeats:,} cells are listed twice, as when a region is in two physical groups. "
+                "Put each region in one group, and export the mesh again."
+            )
 
 
 def _entities(dimension: int, names: list[str]) -> dict[int, int]:

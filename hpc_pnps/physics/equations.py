@@ -264,6 +264,12 @@ class Equations:
             potential += (valence * c).sum(axis=0) / (valence**2 * c).sum(axis=0)
         return np.asarray((bulk * np.exp(g - valence * potential)).sum(axis=0))
 
+    def layer_potential(self) -> np.ndarray:
+        """φ - φₙ at the nodes of the ions: the double layers' own part of the potential."""
+        self.neutralise()
+        neutral = self._values[self._symbols.neutral_potential].x.array
+        return np.asarray(self.potential_in_water() - neutral)
+
     @cached_property
     def charge_densities(self) -> np.ndarray:
         """Of each material, in q/nm³, scaled so that its total is that of the exact shape."""

@@ -23,6 +23,10 @@ class CellNorms:
             self._measure *= 2 * np.pi * nodes[:, :3, 0].mean(axis=1)
         self._inverse = np.linalg.inv(edges)
 
+    @property
+    def volumes(self) -> np.ndarray:
+        return np.asarray(self._measure / (2 if self.dimension == 2 else 6))
+
     def value(self, values: np.ndarray) -> np.ndarray:
         """∫ |v|²."""
         table, weights = _quadrature(self.dimension, values.shape[1])

@@ -22,13 +22,19 @@ def curves(table: Table, swept: Sequence[str], along: str) -> list[tuple[str, np
     ]
 
 
-def error_bars(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """The error estimate in pN and in pA."""
-    parts = [
+def errors_of(table: Table, accuracy: float = 0.0) -> Table:
+    """Absolute, by column. `accuracy` stands in where there is no estimate."""
+    estimate = np.where(np.isnan(table["error_estimate"]), accuracy, table["error_estimate"])
+    errors = {"current_pA": estimate * np.maximum(np.abs(table["current_pA"]), 0.1)}
+    sizes = [
         np.linalg.norm([table[f"F_{part}_{axis}_pN"] for axis in "xyz"], axis=0)
         for part in ("electric", "drag", "dielectric")
     ]
-    estimate = np.nan_to_num(table["error_estimate"])
-    scales = (np.sum(parts, axis=0), np.abs(table["current_pA"]))
-    force, current = (estimate * np.maximum(scale, 0.1) for scale in scales)
-    return force, current
+    force = estimate * np.maximum(np.sum(sizes, axis=0), 0.1)
+    errors |= {name: force for name in table if name.startswith("F_")}
+    guess = accuracy * np.maximum(np.abs(table["blockade"]), 1e-4)
+    errors["blockade"] = np.where(np.isnan(table["blockade_error"]), guess, table["blockade_error"])
+    # These are not estimated themselves, and converge no faster than the current.
+    errors["transport_number"] = 2 * estimate * np.maximum(np.abs(table["transport_number"]), 1)
+    flow = np.maximum(np.abs(table["water_flow_nm3_per_ns"]), 1e-4)
+    return errors | {"water_flow_nm3_per_ns": np.maximum(5 * estimate, accuracy) * flow}

@@ -13,7 +13,7 @@ from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import Case
 from hpc_pnps.report import style
 from hpc_pnps.report.iv import BIAS
-from hpc_pnps.report.series import curves, error_bars
+from hpc_pnps.report.series import curves, errors_of
 from hpc_pnps.store.results import Table
 
 MOST_CURVES = 7
@@ -46,8 +46,11 @@ def _draw(axes: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray | None, na
 
 def _profile(case: Case, swept: Sequence[str], table: Table, along: str) -> Figure:
     found, x = _longest(table, swept, along), table[along]
-    force_error, current_error = error_bars(table)
+    errors = errors_of(table)
+    force_error, current_error = errors["F_z_pN"], errors["current_pA"]
     panels = [("current_pA", "current (pA)", current_error)]
+    if not np.isnan(table["blockade"]).all():  # a small one would drown in the current's error
+        panels = [("blockade", "blockade", errors["blockade"])]
     has_molecule = not np.isnan(table["F_z_pN"]).all()
     if has_molecule:
         place = np.nan_to_num(table["x_nm"] + 1j * table["y_nm"])
@@ -95,7 +98,7 @@ def _iv_curves(case: Case, swept: Sequence[str], table: Table) -> Figure:
     if case.output.measured_iv:
         axes[0].plot(*np.transpose(case.output.measured_iv), "x", color="0.3", label="measured")
     for panel, (column, title) in zip(axes, panels.items(), strict=True):
-        error = error_bars(table)[1] if column == "current_pA" else None
+        error = errors_of(table)[column] if column in ("current_pA", "blockade") else None
         for name, rows in found[:MOST_CURVES]:
             rows = rows[~np.isnan(table[column][rows])]
             bars = None if error is None else error[rows]

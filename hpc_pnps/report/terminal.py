@@ -16,7 +16,9 @@ from hpc_pnps.case.loading import Study
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import Case
 from hpc_pnps.case.tasks import Rows, case_of_row
+from hpc_pnps.report.digits import an_error, to_its_error
 from hpc_pnps.report.iv import iv_summaries
+from hpc_pnps.report.series import errors_of
 from hpc_pnps.store.results import Table
 
 MOST_ROWS_SHOWN = 60
@@ -37,8 +39,10 @@ def shown(value: Any) -> str:
     return str(value)
 
 
-def main_columns(swept: Sequence[str], table: Table) -> Table:
-    """The columns worth a glance, rounded."""
+def main_columns(
+    swept: Sequence[str], table: Table, accuracy: float, most: int
+) -> dict[str, list[Any]]:
+    """The first rows of the columns worth a glance. `accuracy` stands in for a missing estimate."""
     names = [*(a for a in POSITION_AXES if a in swept or a == "z_nm" or _used(table[a]))]
     names += [key for key in swept if key not in names]
     names += ["status", "current_pA", *(f"F_{p}_z_pN" for p in ("electric", "drag", "dielectric"))]
@@ -46,29 +50,34 @@ def main_columns(swept: Sequence[str], table: Table) -> Table:
     if np.isnan(table["F_z_pN"]).all():
         names += ["transport_number", "water_flow_nm3_per_ns"]
     names += ["blockade", "error_estimate", "dimension", "seconds"]
-    columns = {n: table[n] for n in names if n == "status" or not np.isnan(table[n]).all()}
-    for name in columns:
-        digits = 4 if name.endswith(("_pN", "_pA")) else {"seconds": 1}.get(name)
-        if digits and np.nanmax(np.abs(columns[name])) > 1e-2:
-            columns[name] = columns[name].round(digits) + 0.0
+    names = [name for name in names if name == "status" or not np.isnan(table[name]).all()]
+    head = {name: values[:most] for name, values in table.items()}
+    errors = errors_of(head, accuracy)
+    columns = {name: head[name].tolist() for name in names}
+    for name in columns.keys() & errors.keys():
+        columns[name] = list(map(to_its_error, columns[name], errors[name]))
     if "error_estimate" in columns:
-        rounded = [float(f"{value:.2g}") for value in columns["error_estimate"]]
-        columns["error_estimate"] = np.array(rounded)
+        columns["error_estimate"] = list(map(an_error, columns["error_estimate"]))
+    if "seconds" in columns:
+        columns["seconds"] = head["seconds"].round(1).tolist()
     return columns
 
 
 def describe_run(case: Case, swept: Sequence[str], table: Table, files: Sequence[Path]) -> str:
     status, count = table["status"], len(table["status"])
-    columns = main_columns(swept, table)
-    lines = [aligned({name: v[:MOST_ROWS_SHOWN].tolist() for name, v in columns.items()})]
+    lines = [aligned(main_columns(swept, table, case.solver.accuracy, MOST_ROWS_SHOWN))]
     if count > MOST_ROWS_SHOWN:
         lines.append(f"... and {count - MOST_ROWS_SHOWN} more rows")
     lines.append("")
     for label, figures in iv_summaries(case, swept, table)[:10]:
-        listed = ", ".join(f"{name} = {shown(value)}" for name, value in figures.items())
+        listed = ", ".join(f"{name} = {to_its_error(*value)}" for name, value in figures.items())
         lines.append(f"I-V curve{f' ({label})' if label else ''}: {listed}")
     failed = np.flatnonzero(status == "failed")
     lines += [f"row {row} failed: {table['message'][row]}" for row in failed[:10]]
+    noted = [row for row in np.flatnonzero(table["message"] != "") if status[row] == "ok"]
+    if noted:
+        more = f" {len(noted) - 1} more rows have a message too." * (len(noted) > 1)
+        lines.append(f"row {noted[0]}: {table['message'][noted[0]]}{more}")
     counts = ", ".join(f"{n} {name}" for name, n in Counter(status).most_common())
     retry = " Add --retry-failed to try the failed ones again." if len(failed) else ""
     lines.append(f"{count} row{'s' * (count != 1)}: {counts}.{retry}")
@@ -104,12 +113,13 @@ def describe_case(study: Study, resolved: Mapping[str, Any], rows: Rows) -> str:
     if case.mesh is None:
         walls = [s for s in empty_pore(case).surfaces if isinstance(s.shape, Segment)]
         charge = sum(s.charge_e_per_nm2 * s.shape.area_nm2 for s in walls if s.shape)
-        lines.append(f"# Charge on all walls{first}: {charge:.5g} e")
-    empty = len(set(rows.empty_keys) - {""})
+        if not (case.reservoir.endless and case.membrane.surface_charge_e_per_nm2):
+            lines.append(f"# Charge on all walls{first}: {charge:.5g} e")
+    lines += [f"# Read {json.dumps(file.taken, ensure_ascii=False)[1:-1]}" for file in study.files]
     more = "; the map adds more as it goes" if study.map else ""
-    more += f"; and {empty} for the empty pore" if empty else ""
+    more += "; each also solves the empty pore" if rows.blockade else ""
     lines.append(
-        f"# Tasks: {len(rows.distinct()) - empty} to solve, for {len(rows.keys)} rows, of which "
+        f"# Tasks: {len(rows.distinct())} to solve, for {len(rows.keys)} rows, of which "
         f"{rows.keys.count('')} excluded{more}"
     )
     return "\n".join(lines[1:])

@@ -15,7 +15,7 @@ from hpc_pnps.report import style
 from hpc_pnps.report.section import draw_solids
 from hpc_pnps.store.results import Table
 from hpc_pnps.transport.analysis import MODELS, Analysis
-from hpc_pnps.transport.axis import Channel
+from hpc_pnps.transport.channel import Channel
 from hpc_pnps.transport.force_map import ForceMap
 from hpc_pnps.transport.models import point_size_forces_pN
 
@@ -140,16 +140,17 @@ def streamlines(empty: Mapping[str, np.ndarray], channel: Channel, case: Case) -
 
 def trajectories(events: Table, trace: Table) -> Figure:
     page = Figure(figsize=(10, 6.2), layout="constrained")
-    axes = page.subplot_mosaic([["trace", "trace"], ["dwell", "blockade"]])
-    axes["trace"].plot(trace["time_ns"], trace["current_pA"], color=style.BLUE, linewidth=0.8)
-    axes["trace"].set(
-        xlabel="time (ns); the pauses between events are not to scale", ylabel="current (pA)"
-    )
+    axes = page.subplot_mosaic("TT;DB" if trace else "D")
+    if trace:
+        axes["T"].plot(trace["time_ns"], trace["current_pA"], color=style.BLUE, linewidth=0.8)
+        axes["T"].set_xlabel("time (ns); the pauses between events are not to scale")
+        axes["T"].set_ylabel("current (pA)")
+        axes["B"].set_xlabel("mean blockade (%); negative if the current rises")
     entered = events["dwell_ns"] > 0
     dwell, blockade = events["dwell_ns"][entered], 100 * events["blockade"][entered]
-    panels = {"dwell": (dwell, np.geomspace(dwell.min(), 1.01 * dwell.max(), 40))}
-    if np.isfinite(blockade).all():
-        panels["blockade"] = (blockade, np.histogram_bin_edges(blockade, 40))
+    panels = {"D": (dwell, np.geomspace(dwell.min(), 1.01 * dwell.max(), 40))}
+    if trace:
+        panels["B"] = (blockade, np.histogram_bin_edges(blockade, 40))
     for name, (values, bins) in panels.items():
         for outcome, colour in (("returned", "0.65"), ("translocated", style.GREEN)):
             chosen = events["outcome"][entered] == outcome
@@ -161,9 +162,8 @@ def trajectories(events: Table, trace: Table) -> Figure:
                 label=f"{chosen.sum()} {outcome}",
             )
         axes[name].set_ylabel("molecules")
-    axes["dwell"].set(xscale="log", xlabel="time between the mouths (ns)")
-    axes["blockade"].set_xlabel("mean blockade (%); negative if the current rises")
-    axes["dwell"].legend(fontsize=8)
+    axes["D"].set(xscale="log", xlabel="time between the mouths (ns)")
+    axes["D"].legend(fontsize=8)
     return page
 
 
@@ -176,7 +176,7 @@ def map_plot(field: ForceMap) -> Figure:
     titles = {
         "F_z_pN": "axial force (pN)",
         "F_x_pN": "radial force (pN)",
-        "current_pA": "current (pA)",
+        **({"blockade": "blockade"} if field._has_blockade else {"current_pA": "current (pA)"}),
         "mobility_zz": "axial mobility × 6πηa",
         "mobility_rr": "radial mobility × 6πηa",
     }

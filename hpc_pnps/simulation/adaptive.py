@@ -3,26 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
+from hpc_pnps.adaptivity.blockade import Blockade
+from hpc_pnps.adaptivity.box import box_error
 from hpc_pnps.adaptivity.estimate import Estimate
 from hpc_pnps.adaptivity.marking import doerfler
 from hpc_pnps.adaptivity.surrogate import goal_indicators
+from hpc_pnps.case import baths
 from hpc_pnps.geometry.domain import Domain
 from hpc_pnps.geometry.refinement import refine
 from hpc_pnps.physics.equations import Fields
 from hpc_pnps.physics.observables import Observables
+from hpc_pnps.simulation.first_mesh import first_mesh
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
+from hpc_pnps.simulation.twin import Twin
 from hpc_pnps.solvers.nonlinear import Progress
 from hpc_pnps.solvers.workspace import Workspace
 
 MOST_REFINEMENTS = 25
 FAR_MISS = {2: 2.5, 3: 4}  # of the accuracy, by dimension
 GOAL_SHARE = 0.5  # Dörfler's θ for the surrogate's indicators
+
+_SLOW = f"{MOST_REFINEMENTS} refinements did not lower it enough"
+_CAPPED = "the cap of {:,} cells stopped the refinement. Raise solver.max_cells or --ranks-per-task"
+_WIDEST = "the largest box that can be meshed is too small for endless baths. Ask for less"
 
 
 @dataclass
@@ -33,7 +42,7 @@ class State:
     refinements: int = 0  # of the mesh or of the order
     order: int = 0  # once it has been raised
     earlier_iterations: int = 0  # on coarser meshes
-    failed_iterations: int = 0  # of an attempt before this one
+    other_iterations: int = 0  # of an attempt before this one, and of the empty pore
     stokes_iterations: int = 0
     seconds: float = 0.0  # in earlier processes
 
@@ -46,7 +55,9 @@ class State:
 class Outcome:
     level: Level
     found: Observables
-    estimate: Estimate | None
+    box_error: float  # of the current, against endless baths
+    blockade: Blockade | None
+    estimate: Estimate | None = None
     shortfall: str = ""  # why the accuracy was not reached
 
 
@@ -67,20 +78,34 @@ def solve_to_accuracy(level: Level, state: State, pause: Pause) -> Outcome:
             found = level.solve(state.progress, partial(pause, level, "iteration"))
         finally:
             state.stokes_iterations = max(state.stokes_iterations, level.stokes_iterations)
+        box = box_error(level.equations, found, problem.endless is not None)
+        if roomier := _in_larger_box(level, box):
+            problem, domain = roomier, first_mesh(level.domain.comm, roomier)
+            state.earlier_iterations, state.progress = state.iterations, Progress()
+            level = Level(problem, domain)
+            continue
         pause(level, "solve")
+        monitor, twin = partial(pause, level, "estimate"), None
+        if problem.has_twin:
+            twin = Twin(level, found, state.progress.background, monitor)
+            state.other_iterations += twin.iterations
         if not settings.estimate_error:
-            return Outcome(level, found, None)
-        with level.estimator(found, partial(pause, level, "estimate")) as estimator:
-            estimate = estimator.estimate
+            return Outcome(level, found, box, twin.blockade if twin else None)
+        with level.estimator(found, monitor, twin.settled_within if twin else 0.0) as estimator:
+            error, shares = twin.compare(estimator.estimate) if twin else (0.0, 0.0)
+            estimate = replace(estimator.estimate, blockade=error, box=box * bool(problem.endless))
+            outcome = Outcome(level, found, box, twin.blockade if twin else None, estimate)
             if estimate.worst <= settings.accuracy:
-                return Outcome(level, found, estimate)
+                return outcome
+            if estimate.box > settings.accuracy / 2:
+                return replace(outcome, shortfall=_shortfall(level, estimate, _WIDEST))
             remedy = _remedy(level, estimate, cap)
             # The surrogate cannot see every error. Once it stops helping, follow the real one.
             blind, before = blind or estimate.worst > 0.75 * before, estimate.worst
             if blind and remedy in ("goal", "goal-cheap"):
                 remedy = "estimate"
-            indicators = estimator.indicators() if remedy == "estimate" else None
-        del estimator
+            indicators = estimator.indicators() + error * shares if remedy == "estimate" else None
+        del estimator, twin
         domain, fields = level.domain, estimate.fields
         if remedy == "order":
             state.order, problem = 3, problem.at_order(3)
@@ -88,20 +113,29 @@ def solve_to_accuracy(level: Level, state: State, pause: Pause) -> Outcome:
             domain, fields = _refined(level, estimate, indicators, cap // _weight(problem))
         stuck = domain is level.domain and remedy != "order"
         if stuck or state.refinements == MOST_REFINEMENTS:
-            return Outcome(level, found, estimate, _shortfall(level, estimate, cap if stuck else 0))
+            limit = _CAPPED.format(cap) if stuck else _SLOW
+            return replace(outcome, shortfall=_shortfall(level, estimate, limit))
         state.earlier_iterations, state.progress = state.iterations, state.progress.as_guess()
         state.refinements += 1
         level = Level(problem, domain, fields)
+        del outcome
         pause(level, "refinement")
 
 
-def _shortfall(level: Level, estimate: Estimate, cap: int) -> str:
-    limit = f"{MOST_REFINEMENTS} refinements did not lower it enough"
-    if cap:
-        limit = f"the cap of {cap:,} cells stopped the refinement. Raise solver.max_cells"
-        limit += " or --ranks-per-task"
+def _in_larger_box(level: Level, error: float) -> Problem | None:
+    """If the box that stands for endless baths turns out too small, and can grow."""
+    problem, allowed = level.problem, baths.SHARE * level.problem.settings.accuracy
+    if problem.endless is None or error <= 2 * allowed:
+        return None
+    reach = level.domain.layout.box[0]
+    wanted = baths.in_steps(reach * min(error / allowed, 16), level.domain.layout)
+    return problem.in_box(wanted) if wanted > reach else None
+
+
+def _shortfall(level: Level, estimate: Estimate, limit: str) -> str:
+    whose = " of the blockade" * (estimate.worst == estimate.blockade)
     return (
-        f"accuracy not reached: the error is about {estimate.worst:.2g}, against "
+        f"accuracy not reached: the error{whose} is about {estimate.worst:.2g}, against "
         f"solver.accuracy = {level.problem.settings.accuracy:g}, and {limit}"
     )
 

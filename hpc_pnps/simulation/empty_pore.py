@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
+from dolfinx import fem
 
+from hpc_pnps.physics.equations import Equations
 from hpc_pnps.simulation.fields import physical_fields, sample
 from hpc_pnps.simulation.task import Solved
 
 
 def sampled_fields(solved: Solved) -> dict[str, np.ndarray]:
-    """Along the axis, and on a grid over (r, z) for streamlines. For a solve in 2D."""
+    """Along the axis, across the channel, and on a grid for streamlines. For a solve in 2D."""
     layout = solved.level.domain.layout
     assert layout.channel is not None
     fields = physical_fields(solved.level.equations)
@@ -53,4 +55,25 @@ def sampled_fields(solved: Solved) -> dict[str, np.ndarray]:
         "grid_z_nm": heights,
         "grid_field_mV_per_nm": np.where(np.isnan(flow), np.nan, slope),
         "grid_velocity_m_per_s": flow,
+    } | _across_the_channel(solved.level.equations, velocity)
+
+
+def _across_the_channel(
+    equations: Equations, velocity: dict[str, fem.Function]
+) -> dict[str, np.ndarray]:
+    """Arrays of (heights, radii): the double layer's part of the potential, and the axial flow."""
+    layout, layer = equations.domain.layout, fem.Function(equations.space("ion"))
+    layer.x.array[:] = (
+        equations.layer_potential() * equations.conditions.solution.thermal_voltage_mV
+    )
+    z = layout.channel_heights_nm(121)
+    shares = 1 - np.union1d(np.linspace(1e-6, 1 - 1e-6, 40), np.geomspace(1e-5, 0.2, 50))[::-1]
+    r = layout.open_radii_nm(z)[:, None] * shares
+    points = np.stack(np.broadcast_arrays(r, 0.0, z[:, None]), axis=2).reshape(-1, 3)
+    found = sample({"layer": layer, **velocity}, points)
+    return {
+        "channel_z_nm": z,
+        "channel_r_nm": r,
+        "channel_layer_mV": found["layer"].reshape(r.shape),
+        "channel_velocity_m_per_s": found["velocity_m_per_s"][:, 1].reshape(r.shape),
     }

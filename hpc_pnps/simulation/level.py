@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from hpc_pnps._timing import phase
+from hpc_pnps.adaptivity.blockade import settled_within
 from hpc_pnps.adaptivity.dual import moving_molecule
 from hpc_pnps.adaptivity.estimate import Estimator
 from hpc_pnps.geometry.domain import Domain
@@ -47,21 +48,24 @@ class Level:
     def solve(
         self, progress: Progress | None = None, monitor: Callable[[], None] = lambda: None
     ) -> Observables:
-        progress = progress or Progress()
+        progress, settings = progress or Progress(), self.problem.settings
+        within = settled_within(settings.accuracy) * self.problem.has_twin
         with self.workspace() as workspace:
             systems = Systems(workspace, self.equations)
             try:
-                Iteration(systems, self.problem.settings, progress, monitor).solve()
+                Iteration(systems, settings, progress, monitor, within).solve()
             finally:
                 self.stokes_iterations = systems.most_iterations("stokes")
                 self.pnp_iterations = systems.most_iterations("pnp")
             # In 2D more iterations cost next to nothing.
-            self._brisk = progress.iterations <= 7 and self.domain.dimension == 3
+            self._brisk = (
+                progress.iterations <= (10 if within else 7) and self.domain.dimension == 3
+            )
             if self.problem.mobility:
                 self.mobility = mobility(systems)
             self._permeability = systems.permeability
             self._shroud = auxiliary.shroud(workspace, self.equations)
-            if self._shroud is not None and self.problem.settings.estimate_error:
+            if self._shroud is not None and settings.estimate_error:
                 axis = np.eye(self.domain.dimension)[-1]
                 with phase("estimate"):
                     wake = moving_molecule(systems, axis, rtol=0.03)
@@ -72,7 +76,7 @@ class Level:
 
     @contextmanager
     def estimator(
-        self, found: Observables, monitor: Callable[[], None] = lambda: None
+        self, found: Observables, monitor: Callable[[], None] = lambda: None, within: float = 0.0
     ) -> Iterator[Estimator]:
         shroud, permeability, meshes = self._shroud, self._permeability, self.equations.meshes
         with phase("estimate"), self.workspace() as workspace:
@@ -92,4 +96,5 @@ class Level:
                 monitor,
                 self._brisk,
                 self._wake,
+                within,
             )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 from hpc_pnps.case.layout import Layout
@@ -20,6 +22,8 @@ class Problem:
     settings: Solver
     dimension: int
     mobility: bool = False
+    blockade: bool = False
+    endless: Callable[[float], Layout] | None = None  # the layout in a box of any radius
 
     @classmethod
     def of(cls, case: Case, layout: Layout | None = None, dimension: int = 0) -> Self:
@@ -28,7 +32,18 @@ class Problem:
         layout, dimension = layout or layout_of(case), dimension or dimension_of(case)
         choice = case.molecule.mobility if case.molecule and layout.molecule else False
         mobility = dimension == 2 if choice == "auto" else bool(choice)
-        return cls(layout, conditions, case.solver, dimension, mobility)
+        blockade = case.output.blockade is True and layout.molecule is not None
+        endless = partial(layout_of, case) if case.reservoir.endless else None
+        return cls(layout, conditions, case.solver, dimension, mobility, blockade, endless)
+
+    @property
+    def has_twin(self) -> bool:
+        """Whether the empty pore is solved too. At rest there is no current to compare."""
+        return self.blockade and not self.conditions.is_equilibrium
+
+    def in_box(self, reach_nm: float) -> Self:
+        assert self.endless is not None
+        return replace(self, layout=self.endless(reach_nm))
 
     @property
     def elements(self) -> Elements:

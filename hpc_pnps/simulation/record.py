@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from hpc_pnps.adaptivity.blockade import Blockade
+from hpc_pnps.case.advice import measured_box_warning
 from hpc_pnps.case.schema import Case
 from hpc_pnps.physics.observables import free_energy_kT
 from hpc_pnps.simulation.adaptive import Outcome, State
@@ -13,15 +15,18 @@ from hpc_pnps.simulation.adaptive import Outcome, State
 Record = dict[str, Any]
 
 _NO_CURRENT_PA = 1e-6  # a transport number of less than this would be noise
+_NO_RATIO = "There is no blockade: the empty pore's current is too near zero for a ratio."
 
 
 def record_of(case: Case, outcome: Outcome, state: State) -> Record:
     """Vectors are given with the molecule at y = 0, x ≥ 0. What does not apply is left out."""
     level, found, estimate = outcome.level, outcome.found, outcome.estimate
     equations = level.equations
+    # A blockade that falls short spoils only the rows that ask for one.
+    good = estimate is None or max(estimate.error, estimate.mobility) <= case.solver.accuracy
     record: Record = {
-        "status": "failed" if outcome.shortfall else "ok",
-        "message": outcome.shortfall,
+        "status": "ok" if good else "failed",
+        "message": "" if good else outcome.shortfall,
         "current_pA": found.current_pA,
         "water_flow_nm3_per_ns": found.water_flow_nm3_per_ns,
         "flux_imbalance": found.imbalance_pA / found.current_scale_pA,
@@ -30,7 +35,7 @@ def record_of(case: Case, outcome: Outcome, state: State) -> Record:
         "cells": level.domain.total_cells,
         "unknowns": equations.unknowns,
         "refinements": state.refinements,
-        "nonlinear_iterations": state.failed_iterations + state.iterations,
+        "nonlinear_iterations": state.other_iterations + state.iterations,
         "stokes_iterations": state.stokes_iterations,
     }
     ions = equations.conditions.solution.ions
@@ -55,4 +60,17 @@ def record_of(case: Case, outcome: Outcome, state: State) -> Record:
         record["error_estimate"] = estimate.error
         if level.mobility is not None:
             record["mobility_error_estimate"] = estimate.mobility
-    return record
+    if not case.reservoir.endless:
+        record["box_warning"] = measured_box_warning(outcome.box_error, case.solver.accuracy)
+    return record | _blockade(outcome) if level.problem.blockade else record
+
+
+def _blockade(outcome: Outcome) -> Record:
+    blockade = outcome.blockade or Blockade(np.nan, 0.0)
+    return {
+        "blockade": blockade.value,
+        "blockade_error": blockade.error,
+        "empty_pore_current_pA": blockade.empty_pA,
+        "blockade_note": _NO_RATIO * bool(np.isnan(blockade.value)),
+        "blockade_shortfall": outcome.shortfall,
+    }

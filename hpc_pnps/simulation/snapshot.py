@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import dolfinx
@@ -38,10 +38,13 @@ def take(level: Level, state: State) -> Snapshot:
     for name, field in equations.fields.items():
         cells = equations.meshes.cells_of(field.function_space)
         functions[name] = _on_whole_mesh(domain, field, equations.meshes.cellwise(field), cells)
-    thinning = domain.layout.left_out, domain.layout.thinning_error
-    return Snapshot(
-        domain.mesh, functions, {**asdict(state), "half": domain.half, "thinning": thinning}
-    )
+    layout = domain.layout
+    mesh: dict[str, Any] = {
+        "half": domain.half,
+        "thinning": (layout.left_out, layout.thinning_error),
+    }
+    mesh["reach_nm"] = layout.box[0] if level.problem.endless else None
+    return Snapshot(domain.mesh, functions, asdict(state) | mesh)
 
 
 def resume(problem: Problem, snapshot: Snapshot) -> tuple[Level, State]:
@@ -52,6 +55,8 @@ def resume(problem: Problem, snapshot: Snapshot) -> tuple[Level, State]:
 
     names = ["material", *(f"surface{facet}" for facet in range(problem.dimension + 1))]
     tags = np.hstack([cellwise(name)[..., 0] for name in names]).round().astype(np.int32)
+    if reach := snapshot.state.get("reach_nm"):
+        problem = problem.in_box(reach)
     left_out, error = snapshot.state.get("thinning", ((), 0.0))
     layout = without(problem.layout, [(r, z) for r, z in left_out], error)
     domain = Domain(snapshot.mesh, layout, tags[:, 0], tags[:, 1:], snapshot.state["half"])
@@ -67,9 +72,7 @@ def resume(problem: Problem, snapshot: Snapshot) -> tuple[Level, State]:
 
 
 def state_in(snapshot: Snapshot) -> State:
-    saved = {
-        name: value for name, value in snapshot.state.items() if name not in ("half", "thinning")
-    }
+    saved = {f.name: snapshot.state[f.name] for f in fields(State) if f.name in snapshot.state}
     return State(**{**saved, "progress": Progress(**saved["progress"])})
 
 

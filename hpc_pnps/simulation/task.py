@@ -73,7 +73,7 @@ class _Cost:
         """`state` begins an attempt, afresh or from a checkpoint."""
         failed, self.attempt = self.attempt, state
         self.start -= state.seconds
-        state.failed_iterations += failed.failed_iterations + failed.iterations
+        state.other_iterations += failed.other_iterations + failed.iterations
         state.stokes_iterations = max(state.stokes_iterations, failed.stokes_iterations)
 
 
@@ -100,7 +100,7 @@ class Simulator:
                 solved = self._attempt(case, supervisor, cost, safer=True)
             except SolveError as error:
                 raise SolveError(f"{reason}; and with safer settings: {error}") from None
-        solved.record["message"] = solved.record["message"] or f"needed safer settings: {reason}"
+        solved.record["message"] = solved.record["message"] or f"needed safer settings: {reason}."
         return solved
 
     def _attempt(self, case: Case, supervisor: Supervisor, cost: _Cost, safer: bool) -> Solved:
@@ -115,6 +115,8 @@ class Simulator:
             and _is_near(neighbour.case, case)
             and neighbour.grading == grading_of(problem)
         ):
+            if problem.endless:
+                problem = problem.in_box(neighbour.domain.layout.box[0])
             level = Level(problem, neighbour.domain, neighbour.fields)
             state = State(neighbour.progress.as_guess())
         else:

@@ -77,6 +77,20 @@ def _physical(equations: Equations) -> State:
     return fields
 
 
+class Settling:
+    """Follows the current from one iteration to the next. A tolerance of 0 asks for nothing."""
+
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance, self._last, self._step = tolerance, np.inf, np.inf
+
+    def has_settled(self, ion_currents_pA: np.ndarray) -> bool:
+        current = float(ion_currents_pA.sum())
+        allowed = self.tolerance * max(abs(current), 0.01 * np.abs(ion_currents_pA).sum(), 1e-9)
+        before, self._step, self._last = self._step, abs(current - self._last), current
+        # One small step alone may be luck.
+        return not self.tolerance or (self._step < allowed and before < 300 * allowed)
+
+
 class Anderson:
     """Replaces an iterate by the combination of the last few whose update is smallest."""
 

@@ -16,6 +16,7 @@ from hpc_pnps.solvers.systems import Systems
 
 BACKGROUND = 0.1  # of the bulk concentration; see `terms.ion_transport`
 _SMALLEST_DRIVE_STEP = 1e-3
+_CALMING_STEPS = 2  # without flow
 
 
 @dataclass
@@ -36,7 +37,8 @@ class Progress:
 
 
 class Iteration:
-    """`monitor` is called after every iteration, and may raise to stop."""
+    """`monitor` is called after every iteration, and may raise to stop. `settled_within` asks for
+    the current to be converged so far, relatively."""
 
     def __init__(
         self,
@@ -44,10 +46,11 @@ class Iteration:
         settings: Solver,
         progress: Progress,
         monitor: Callable[[], None] = lambda: None,
+        settled_within: float = 0.0,
     ) -> None:
         self._systems, self._equations = systems, systems.equations
         self._settings, self._progress, self._monitor = settings, progress, monitor
-        self._steps = Steps(systems, settings)
+        self._steps, self._settling = Steps(systems, settings), convergence.Settling(settled_within)
         self._tolerance = settings.tolerance or settings.accuracy / 100
 
     def solve(self) -> None:
@@ -107,11 +110,14 @@ class Iteration:
         step = getattr(steps, scheme.replace("-", "_"))
         accelerate = settings.acceleration and scheme != "newton"
         last = best = math.inf
-        idle = 0
-        for count in range(limit):
+        idle = calm = 0
+        first = progress.iterations
+        for _ in range(limit):
             ramping = self._raise_voltage()
             equations.set_drive(progress.drive)
-            with_flow = not ramping and not (cold and scheme == "fixed-point" and count < 2)
+            # After a change of bias, the fixed point's baths are far from neutral for a while.
+            calm = 0 if ramping else calm + 1
+            with_flow = calm > (_CALMING_STEPS if cold and scheme == "fixed-point" else 0)
             before = convergence.snapshot(equations)
             step(with_flow)
             change = convergence.largest_change(equations, before)
@@ -124,7 +130,8 @@ class Iteration:
             progress.iterations += 1
             progress.updates.append(change)
             whole_step = with_flow and not steps.damped
-            if whole_step and error < tolerance and self._is_balanced(tolerance):
+            near = whole_step and error < tolerance * (100 if self._settling.tolerance else 1)
+            if near and self._are_currents_steady(tolerance) and error < tolerance:
                 return
             stalled = abs(change - last) < 0.02 * change
             if not whole_step or steps.relinearised or change > 1 or stalled:
@@ -136,26 +143,32 @@ class Iteration:
             if settings.continuation and idle > 15:
                 break
             self._monitor()
-        raise SolveError(
-            f"the {scheme} scheme did not converge in {count + 1} iterations: the last update "
-            f"was {last:.1e}, against a tolerance of {tolerance:.1e}"
-        )
+        reason = f"the last update was {last:.1e}, against a tolerance of {tolerance:.1e}"
+        if not whole_step:
+            reason = (
+                "its steps still had to be cut short" if with_flow else "the flow was still off"
+            )
+        elif last < tolerance:
+            reason = "its updates were small, but the ions' currents had not settled"
+        count = progress.iterations - first
+        raise SolveError(f"the {scheme} scheme did not converge in {count} iterations: {reason}")
 
     def _raise_voltage(self) -> bool:
-        """The paper's voltage schedule. True until the whole bias is applied."""
+        """The paper's voltage schedule. True while the flow must stay off for it."""
         progress, bias = self._progress, abs(self._equations.conditions.bias_mV)
         if progress.continuing or progress.drive == 1:
             return False
         progress.drive = min(1.0, progress.drive + self._settings.voltage_step_mV / (bias or 1e-9))
-        return progress.drive < 1
+        return progress.drive < 1 or self._settings.scheme == "fixed-point"
 
-    def _is_balanced(self, tolerance: float) -> bool:
-        """Whether each ion's inflow equals its outflow, well within the accuracy."""
+    def _are_currents_steady(self, tolerance: float) -> bool:
+        """Whether they have settled, and each ion's inflow equals its outflow."""
         if self._progress.drive < 1:
             return True
         currents, imbalance = ion_currents(self._equations)
         scale = max(abs(currents.sum()), SMALLEST_CURRENT_PA)
-        return imbalance <= max(self._settings.accuracy / 20, tolerance) * scale
+        settled = self._settling.has_settled(currents)
+        return settled and imbalance <= max(self._settings.accuracy / 20, tolerance) * scale
 
     def _continuation(self) -> None:
         """Raise the drive from equilibrium with Newton's method, in steps that adapt."""

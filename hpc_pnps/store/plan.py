@@ -36,9 +36,11 @@ class Plan:
             file["about"] = json.dumps({**about, "columns": list(self.rows.columns)})
             file["values"] = np.array(list(self.rows.columns.values()))
             file["keys"] = np.array(self.rows.keys, dtype="S")
-            file["messages"] = json.dumps(self.rows.messages)
+            numbers = {text: n for n, text in enumerate(dict.fromkeys(self.rows.messages))}
+            file["messages"] = json.dumps(list(numbers))
+            file["message_of_row"] = np.array([numbers[text] for text in self.rows.messages])
             file["costs"] = self.rows.costs
-            file["empty_keys"] = np.array(self.rows.empty_keys, dtype="S")
+            file["blockade"] = self.rows.blockade
 
         write_hdf5(run / PLAN, fill)
 
@@ -47,12 +49,18 @@ class Plan:
         """Raises `DamagedError` or `OSError` where there is none to be had."""
         with open_hdf5(run / PLAN) as file:
             about = json.loads(file["about"][()])
+            messages, empty_keys = json.loads(file["messages"][()]), []
+            if "empty_keys" in file:  # format 1
+                empty_keys = file["empty_keys"][()].astype(str).tolist()
+            else:
+                messages = [messages[number] for number in file["message_of_row"][()]]
             rows = Rows(
                 dict(zip(about.pop("columns"), file["values"][()], strict=True)),
                 file["keys"][()].astype(str).tolist(),
-                json.loads(file["messages"][()]),
+                messages,
                 file["costs"][()],
-                file["empty_keys"][()].astype(str).tolist(),
+                any(empty_keys) if empty_keys else bool(file["blockade"][()]),
+                empty_keys=empty_keys if any(empty_keys) else [],
             )
         return cls(**about, rows=rows)
 

@@ -12,12 +12,17 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpc_pnps._provenance import this_code
 from hpc_pnps.store.files import DamagedError, open_hdf5, write_hdf5, writing
 
 Record = dict[str, Any]
 
 # A writer saves its open file again after each task, so these bound the cost of saving one.
 _MOST_RECORDS, _MOST_BYTES = 256, 500_000
+
+
+def stamped(record: Record) -> Record:
+    return {**record, "made_by": this_code()}
 
 
 class RecordWriter:
@@ -28,7 +33,7 @@ class RecordWriter:
 
     def add(self, key: str, record: Record) -> None:
         """The record is on disk when this returns."""
-        self.add_all([(key, {**record, "finished_unix_s": time.time()})])
+        self.add_all([(key, {**stamped(record), "finished_unix_s": time.time()})])
 
     def add_all(self, records: Iterable[tuple[str, Record]]) -> None:
         pending = False
@@ -68,8 +73,7 @@ def read_records(run: Path) -> tuple[dict[str, Record], list[Path]]:
             seen.add(path)
             try:
                 for key, record in _read(path):
-                    if key not in records or _rank(record) > _rank(records[key]):
-                        records[key] = record
+                    records[key] = _better(record, records[key]) if key in records else record
             except DamagedError:
                 damaged.append(path)
             except FileNotFoundError:
@@ -104,5 +108,9 @@ def _read(path: Path) -> list[tuple[str, Record]]:
     return records
 
 
-def _rank(record: Record) -> tuple[bool, float]:
-    return record["status"] == "ok", record["finished_unix_s"]
+def _better(*records: Record) -> Record:
+    """The later, unless only the earlier is good. That then tells of the failure."""
+    earlier, later = sorted(records, key=lambda record: record["finished_unix_s"])
+    if earlier["status"] == "ok" != later["status"]:
+        return {**earlier, "failed_later": later["message"]}
+    return later

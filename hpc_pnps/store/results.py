@@ -11,8 +11,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from hpc_pnps._provenance import UNSTAMPED
+from hpc_pnps.case.advice import BOX_WARNING
 from hpc_pnps.case.tasks import Rows
 from hpc_pnps.errors import InputError
+from hpc_pnps.store import corrections
 from hpc_pnps.store.files import DamagedError, open_hdf5, write_hdf5, write_whole
 from hpc_pnps.store.plan import PLAN, Plan, plan_of_run
 from hpc_pnps.store.records import Record, read_records
@@ -55,33 +58,40 @@ def unit_of(column: str) -> str:
 def table_of(rows: Rows, ions: list[str], records: Mapping[str, Record]) -> Table:
     """A row whose task is not done has the status `pending`."""
     found = [
-        records.get(key, {"status": "pending"}) if key else {"status": "excluded", "message": why}
-        for key, why in zip(rows.keys, rows.messages, strict=True)
+        records.get(key, {"status": "pending"}) if key else {"status": "excluded"}
+        for key in rows.keys
     ]
+    blockade = rows.blockade and not rows.empty_keys
+    verdicts = [_verdict(*row, blockade) for row in zip(found, rows.messages, strict=True)]
     table = dict(rows.columns)
-    for name in ("status", "message"):
-        table[name] = np.array([record.get(name, "") for record in found], dtype=object)
+    table["status"], table["message"] = np.array(verdicts, dtype=object).T
     for name in measured_columns(ions):
         table[name] = np.array([record.get(name, np.nan) for record in found], dtype=float)
-    _add_blockade(
-        table, [records.get(k, {"status": "pending"}) if k else {} for k in rows.empty_keys]
-    )
+    for name in ("empty_pore_current_pA", "blockade", "blockade_error"):
+        table[name] = np.array([r.get(name, np.nan) if blockade else np.nan for r in found])
+    if rows.empty_keys:
+        corrections.add_blockade_of_format_1(table, [records.get(k, {}) for k in rows.empty_keys])
     table["task"] = np.array(rows.keys, dtype=object)
+    makers = [r.get("made_by", UNSTAMPED * ("finished_unix_s" in r)) for r in found]
+    table["made_by"] = np.array(makers, dtype=object)
+    table["blockade_error"] = table.pop("blockade_error")  # released columns keep their places
     _turn_forces(table)
     return table
 
 
-def _add_blockade(table: Table, empty_pores: list[Record]) -> None:
-    """A row is not done before the empty pore that it is compared with."""
-    empty = np.full(len(empty_pores), np.nan)
-    for row, record in enumerate(empty_pores):
-        if record.get("status") == "ok":
-            empty[row] = record["current_pA"]
-        elif record and table["status"][row] == "ok":
-            table["status"][row] = record["status"]
-            table["message"][row] = f"the empty pore: {record.get('message', 'not solved yet')}"
-    table["empty_pore_current_pA"] = empty
-    table["blockade"] = 1 - table["current_pA"] / np.where(np.abs(empty) > 1e-6, empty, np.nan)
+def _verdict(record: Record, warnings: str, blockade: bool) -> tuple[str, str]:
+    """A row's status and message."""
+    status, notes = record["status"], [record.get("message", "")]
+    if blockade and status == "ok":
+        if shortfall := corrections.missed_blockade(record):
+            status, notes = "failed", [shortfall]
+        elif corrections.lacks_blockade(record):
+            status, notes = "pending", ["Its blockade is still to be computed."]
+        notes.append(record.get("blockade_note", ""))
+    notes += [warnings, record.get("box_warning", "") * (BOX_WARNING not in warnings)]
+    if status == "failed" and notes[0] and any(notes[1:]):
+        notes[0] = notes[0].rstrip(".") + "."
+    return status, " ".join(filter(None, notes))
 
 
 def _turn_forces(table: Table) -> None:
@@ -126,10 +136,13 @@ def read_table(path: Path) -> Table:
     path = path / "results.h5" if path.is_dir() else path
     try:
         with open_hdf5(path) as file:
-            return {
+            table = {
                 name: column.asstr()[()] if column.dtype == object else column[()]
                 for name, column in file["results"].items()
             }
+            return (
+                table if file.attrs["format_version"] > 1 else corrections.table_of_format_1(table)
+            )
     except (DamagedError, KeyError):
         raise InputError(
             f"{path} is damaged, or holds no results. Run the case again to write it anew."

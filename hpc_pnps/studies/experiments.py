@@ -11,6 +11,7 @@ from typing import Any
 from mpi4py import MPI
 
 from hpc_pnps._collective import on_root
+from hpc_pnps._provenance import this_code
 from hpc_pnps.batch.farm import Assignment, Farm
 from hpc_pnps.batch.progress import log
 from hpc_pnps.batch.signals import StopRequest
@@ -33,9 +34,9 @@ class Laboratory:
 
     def run(self, experiments: Mapping[str, Experiment]) -> dict[str, Record] | None:
         """The results by name, on rank 0. Give the dearest experiments first."""
-        names = {
-            sha256(f"{name} {self.full}".encode()).hexdigest()[:24]: name for name in experiments
-        }
+        # A study measures the code, so only the very same code's results are reused.
+        suffix = f"{self.full} {this_code()}"
+        names = {sha256(f"{name} {suffix}".encode()).hexdigest()[:24]: name for name in experiments}
 
         def perform(task: Assignment) -> Record:
             return {"status": "ok", **experiments[names[task.key]](task.comm)}

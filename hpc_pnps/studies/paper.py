@@ -119,6 +119,7 @@ def _analysis(
         name: np.array([row[name] for row in rows])
         for name in ("F_z_pN", "F_drag_z_pN", "mobility_zz")
     }
+    samples["force_error_pN"] = samples["mobility_error"] = np.zeros(len(heights))  # not shown
     samples["z_nm"] = np.array(heights, dtype=float)
     label = f"radius {radius} nm, charge {charge:+d} e"
     return analyse(label, case_with(_molecule(radius, charge)), Transport(), samples, empty)

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import Case, Transport
 from hpc_pnps.errors import InputError
-from hpc_pnps.transport import axis, models
+from hpc_pnps.transport import axis, models, sampling
+from hpc_pnps.transport.channel import Channel
+from hpc_pnps.transport.cross_section import CrossSection, cross_section
+from hpc_pnps.transport.errors import Doubts, stronger_charge
 
 MODELS = ("finite", "hybrid", "point")
 
@@ -20,21 +24,21 @@ Columns = dict[str, np.ndarray]
 @dataclass(frozen=True)
 class Analysis:
     label: str
-    channel: axis.Channel
+    channel: Channel
     samples: Columns  # the finite-size rows
     profile: Columns  # on a fine grid of z
     flux: Columns  # against time
-    figures: dict[str, float]
-    motion: axis.AxialMotion  # in the finite-size model
+    figures: dict[str, float]  # and their errors
+    doubts: Doubts  # in the finite-size model
 
 
-def channel_of(case: Case) -> axis.Channel:
+def channel_of(case: Case) -> Channel:
     assert case.molecule is not None
-    return axis.Channel(empty_pore(case), case.electrolyte._solution(), case.molecule.radius_nm)
+    return Channel(empty_pore(case), case.electrolyte._solution(), case.molecule.radius_nm)
 
 
 def require_usable(case: Case, samples: Columns) -> None:
-    axis.require_enough(channel_of(case), samples["z_nm"], samples["F_z_pN"])
+    sampling.require_enough(channel_of(case), samples["z_nm"], samples["F_z_pN"])
     if np.isnan(samples["mobility_zz"]).any():
         raise InputError(
             "the rows have no mobility. Run the sweep in a new directory with "
@@ -42,21 +46,43 @@ def require_usable(case: Case, samples: Columns) -> None:
         )
 
 
+def motion_of(channel: Channel, settings: Transport, samples: Columns) -> axis.AxialMotion:
+    """Between the samples, with the axis standing for the whole cross-section."""
+    z, force, grid = samples["z_nm"], samples["F_z_pN"], axis.fine_grid(samples["z_nm"])
+    below, above = (sampling.Tail.of(channel, z, force, top) for top in (False, True))
+    return axis.AxialMotion(
+        channel,
+        grid,
+        CubicSpline(z, force)(grid),
+        PchipInterpolator(z, samples["mobility_zz"])(grid),  # no overshoot, and so positive
+        settings.start == "top",
+        (below, above),
+        CrossSection.plain(channel),
+    )
+
+
 def analyse(
     label: str, case: Case, settings: Transport, samples: Columns, empty: Mapping[str, np.ndarray]
 ) -> Analysis:
-    """`samples` are rows on the axis in order of z; `empty` is the empty pore along its axis."""
+    """`samples` are rows on the axis in order of z; `empty` holds the fields of the empty pore."""
     assert case.molecule is not None
     channel, z = channel_of(case), samples["z_nm"]
-    grid, total = axis.on_fine_grid(z, samples["F_z_pN"])
-    profile = {"z_nm": grid, "mobility": axis.mobility_on(grid, z, samples["mobility_zz"])}
+    charge = case.molecule.charge_e
+    finite_size = motion_of(channel, settings, samples)
+    finite_size = replace(finite_size, section=cross_section(channel, charge, empty))
+    # Near the wall, forces that the empty pore knows nothing of push the molecule off.
+    gap = min(channel.radius_nm, channel.solution.debye_length_nm) / 10
+    doubts = Doubts.of_samples(finite_size, samples).off_the_axis(
+        cross_section(channel, stronger_charge(charge), empty),
+        cross_section(channel, charge, empty, keep_off_nm=gap),
+    )
+    grid, section = finite_size.z_nm, finite_size.section
+    profile = {"z_nm": grid, "mobility": finite_size.mobility}
     field, flow = (
         np.interp(grid, empty["z_nm"], empty[name])
         for name in ("field_mV_per_nm", "velocity_m_per_s")
     )
-    point = models.point_size_forces_pN(
-        channel.solution, case.molecule.charge_e, channel.radius_nm, field, flow
-    )
+    point = models.point_size_forces_pN(channel.solution, charge, channel.radius_nm, field, flow)
     # The dielectric force, where it counts, is corrected together with the electric force.
     finite = samples["F_z_pN"] - samples["F_drag_z_pN"], samples["F_drag_z_pN"]
     wanted = settings.calibration_z_nm or (sum(channel.mouths_nm) / 2,)
@@ -78,16 +104,24 @@ def analyse(
         hybrid += correction.applied_to(theirs)
 
     times = np.geomspace(settings.time_ns / 1000, settings.time_ns, 61)
-    flux, figures, motions = {"time_ns": times}, {}, {}
-    for model, force in zip(MODELS, (total, hybrid, point[0] + point[1]), strict=True):
-        motion = axis.AxialMotion(
-            channel, grid, force, profile["mobility"], settings.start == "top"
+    flux = {"time_ns": times}
+    figures: dict[str, float] = {}
+    for model, force in zip(MODELS, (finite_size.force_pN, hybrid, sum(point)), strict=True):
+        name = f"flux_{model}_per_s"
+
+        def last_flux(motion: axis.AxialMotion, name: str = name) -> dict[str, float]:
+            course = motion.flux_per_s(settings.concentration_mM, times)
+            flux.setdefault(name, course)
+            return {name: float(course[-1])}
+
+        # The other two models take the doubts of the samples, from which they are in part made.
+        motion, *others = (
+            replace(each, force_pN=each.force_pN + force - finite_size.force_pN)
+            for each in (finite_size, *doubts.numerical)
         )
-        profile[f"F_{model}_pN"], profile[f"potential_{model}_kT"] = force, motion.potential_kT
-        flux[f"flux_{model}_per_s"] = motion.flux_per_s(settings.concentration_mM, times)
-        figures[f"flux_{model}_per_s"], motions[model] = (
-            float(flux[f"flux_{model}_per_s"][-1]),
-            motion,
-        )
-    figures |= motions["finite"].figures(settings.concentration_mM)
-    return Analysis(label, channel, samples, profile, flux, figures, motions["finite"])
+        figures |= Doubts(motion, others, []).figures(last_flux)
+        profile[f"F_{model}_pN"] = motion.force_pN
+        profile[f"potential_{model}_kT"] = motion.potential_kT
+    profile["radial_weight"] = np.exp(np.interp(grid, section.z_nm, section.log_weight, 0, 0))
+    figures |= doubts.figures(lambda motion: motion.figures(settings.concentration_mM))
+    return Analysis(label, channel, samples, profile, flux, figures, doubts)

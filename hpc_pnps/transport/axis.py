@@ -5,151 +5,75 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
-import shapely
 from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import CubicSpline, PchipInterpolator
 
-from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Solution
-from hpc_pnps.case.layout import Layout, Segment
-from hpc_pnps.errors import InputError
+from hpc_pnps.case.electrolyte import PER_NM3_PER_MM
 from hpc_pnps.transport import flux, passage
+from hpc_pnps.transport.channel import Channel
+from hpc_pnps.transport.cross_section import CrossSection
 from hpc_pnps.transport.passage import Landscape
+from hpc_pnps.transport.sampling import Tail
 
 GRID_POINTS = 4001
-LARGEST_DOUBT_KT = 0.1  # in the potential, from any one interval: a tenth in a rate
-LARGEST_TAIL_KT = 0.3
+
+# What the reduction to 1D leaves out, for its error: the rounded rim that a molecule of some size
+# sees, a bath that opens wider round a pore that juts into it, the slope of the wall, and a
+# mobility that falls towards the wall.
+Detail = Literal["", "rim", "jutting", "slope", "hindrance"]
 
 
 @dataclass(frozen=True)
-class Channel:
-    """A molecule in a pore, seen along the axis."""
-
-    layout: Layout
-    solution: Solution
-    radius_nm: float  # of the molecule
-
-    @property
-    def mouths_nm(self) -> tuple[float, float]:
-        assert self.layout.channel is not None
-        return self.layout.channel.bounds[1], self.layout.channel.bounds[3]
-
-    @property
-    def narrowest_nm(self) -> float:
-        return float(self.layout.walls.bounds[0])
-
-    @property
-    def bulk_diffusivity_nm2_per_ns(self) -> float:
-        """Stokes and Einstein's."""
-        friction = 6 * math.pi * self.solution.viscosity_mPa_s * self.radius_nm
-        return self.solution.kT_pN_nm / friction
-
-    def clearance_nm(self, z_nm: np.ndarray) -> np.ndarray:
-        """How far the molecule's centre can leave the axis. Beyond a mouth, as at that mouth."""
-        assert self.layout.channel is not None
-        low, high = self.mouths_nm
-        heights, reach = np.linspace(low + 1e-5, high - 1e-5, 801), self.layout.box[0]
-        blocked = self.layout.solid.buffer(self.radius_nm)
-        spokes = shapely.linestrings([[(0, z), (reach, z)] for z in heights])
-        return np.asarray(np.interp(z_nm, heights, shapely.bounds(spokes & blocked)[:, 0]))
-
-    def landmarks_nm(self) -> list[float]:
-        """Where the channel's wall bends or changes its charge, the mouths included."""
-        assert self.layout.channel is not None
-        segments = [s.shape for s in self.layout.surfaces if isinstance(s.shape, Segment)]
-        ends = np.array([point for each in segments for point in (each.start, each.end)])
-        lining = shapely.dwithin(self.layout.channel, shapely.points(ends), 1e-5)
-        return sorted(set(ends[lining, 1].tolist()))
-
-    def require_room(self) -> None:
-        if self.narrowest_nm <= self.radius_nm:
-            raise InputError(
-                f"the molecule (radius {self.radius_nm:g} nm) does not fit through the pore "
-                f"(radius {self.narrowest_nm:g} nm), so nothing passes. Make it smaller."
-            )
-
-
-def require_enough(channel: Channel, z_nm: np.ndarray, force_pN: np.ndarray) -> None:
-    """Refuse a sweep that cannot give the potential, and say what it lacks."""
-    channel.require_room()
-    (low, high), solution = channel.mouths_nm, channel.solution
-    reach = channel.radius_nm + min(2 * solution.debye_length_nm, 3 * channel.narrowest_nm)
-    span = f"{{ from = {low - 2 * reach:.3g}, to = {high + 2 * reach:.3g}, points = 33 }}"
-    if len(z_nm) < 7 or z_nm[0] > low - reach or z_nm[-1] < high + reach:
-        raise InputError(
-            f"the sweep is too short: it needs at least 7 solved positions on the axis, from "
-            f"z ≤ {low - reach:.3g} to z ≥ {high + reach:.3g} nm, and has {len(z_nm)}"
-            + (f" from {z_nm[0]:g} to {z_nm[-1]:g} nm" if len(z_nm) else "")
-            + f". Run it again with z_nm = {span}; what is done is kept."
-        )
-    # Between two samples, the chord and the spline through their neighbours should agree.
-    spline = CubicSpline(z_nm, force_pN).antiderivative()
-    chords = np.diff(z_nm) * (force_pN[1:] + force_pN[:-1]) / 2
-    doubt = np.abs(np.diff(spline(z_nm)) - chords) / solution.kT_pN_nm
-    middles = (z_nm[1:] + z_nm[:-1]) / 2
-    # A barrier at a mouth, a neck or a change of charge could hide between far samples.
-    width = channel.radius_nm + min(solution.debye_length_nm, channel.narrowest_nm)
-    at_mouth = [(z_nm[:-1] <= mouth) & (mouth <= z_nm[1:]) for mouth in channel.landmarks_nm()]
-    coarse = (doubt > LARGEST_DOUBT_KT) | (np.any(at_mouth, axis=0) & (np.diff(z_nm) > width))
-    if coarse.any():
-        missing = ", ".join(f"{z:.4g}" for z in middles[coarse])
-        raise InputError(
-            f"the sweep is too coarse to integrate the force. Add z_nm = [{missing}] to it and "
-            "run it again; what is done is kept."
-        )
-    for end, mouth in ((0, low), (-1, high)):
-        # Far from a mouth the force falls as 1/s², so this much work is still to come.
-        tail = abs(force_pN[end] * (z_nm[end] - mouth)) / solution.kT_pN_nm
-        if tail > LARGEST_TAIL_KT:
-            further = mouth + (z_nm[end] - mouth) * tail / LARGEST_TAIL_KT * 1.2
-            raise InputError(
-                f"the sweep is too short: at z = {z_nm[end]:g} nm the force is still "
-                f"{force_pN[end]:.2g} pN. Extend z_nm to about {further:.3g}, in a larger "
-                "reservoir if need be."
-            )
-
-
 class AxialMotion:
-    """A molecule that comes from one reservoir, given force and mobility on a fine grid."""
+    """A molecule that comes from one reservoir, by Fick and Jacobs's reduction."""
 
-    def __init__(
-        self,
-        channel: Channel,
-        z_nm: np.ndarray,
-        force_pN: np.ndarray,
-        mobility: np.ndarray,
-        from_top: bool,
-    ) -> None:
-        self._channel, self._z = channel, z_nm
-        self._sign = -1 if from_top else 1
-        work = cumulative_trapezoid(force_pN, z_nm, initial=0) / channel.solution.kT_pN_nm
-        # The potential of mean force, zero in the reservoir that the molecule comes from.
-        self.potential_kT = work[-1 if from_top else 0] - work
-        self._diffusivity = mobility * channel.bulk_diffusivity_nm2_per_ns
-        self._entry, self._exit = sorted(self._sign * z for z in channel.mouths_nm)
+    channel: Channel
+    z_nm: np.ndarray  # a fine grid
+    force_pN: np.ndarray
+    mobility: np.ndarray
+    from_top: bool
+    tails: tuple[Tail, Tail]  # below and above
+    section: CrossSection
+    detail: Detail = ""
+
+    @cached_property
+    def potential_kT(self) -> np.ndarray:
+        """On the axis; zero at the end of the grid that the molecule comes from."""
+        return self._potential_of(self.force_pN / self.channel.solution.kT_pN_nm)
 
     def flux_per_s(self, concentration_mM: float, times_ns: np.ndarray) -> np.ndarray:
         """The paper's model: the flux density of a 1D problem times the pore's cross-section."""
-        path = self._path(self.potential_kT)
-        density = flux.flux_density(path, (self._entry, self._exit), times_ns)
-        area = math.pi * self._channel.narrowest_nm**2
+        path = self._path(self.z_nm, self.potential_kT, self._diffusivity)
+        entry, far = sorted(self._sign * z for z in self.channel.mouths_nm)
+        area = math.pi * self.channel.narrowest_nm**2
+        density = flux.flux_density(path, (entry, far), times_ns)
         return density * area * concentration_mM * PER_NM3_PER_MM * 1e9
 
     @cached_property
     def inside(self) -> Landscape:
         """From mouth to mouth."""
-        return self._with_entropy.between(self._entry, self._exit)
+        section, z = self.section, np.linspace(*self.channel.mouths_nm, GRID_POINTS)
+        room = self.channel.clearance_nm(z)
+        energy = np.interp(z, self.z_nm, self._energy_kT) - np.log(math.pi * room**2)
+        energy -= np.interp(z, section.z_nm, section.log_weight)
+        diffusivity = np.interp(z, self.z_nm, self._diffusivity)
+        if self.detail == "slope":  # Reguera and Rubí's correction
+            diffusivity /= np.sqrt(1 + np.gradient(room, z) ** 2)
+        if self.detail == "hindrance":
+            diffusivity *= np.interp(z, section.z_nm, section.hindrance)
+        return self._path(z, energy, diffusivity)
 
     def figures(self, concentration_mM: float) -> dict[str, float]:
         """Rates are steady ones, with the far reservoir empty."""
-        path, s = self._with_entropy, self._with_entropy.s_nm
-        before = np.logaddexp(path.between(s[0], self._entry).log_resistance(), self._bath(0))
-        after = np.logaddexp(path.between(self._entry, s[-1]).log_resistance(), self._bath(-1))
-        whole, supply = np.logaddexp(before, after), concentration_mM * PER_NM3_PER_MM * 1e9
-        potential = self.potential_kT[:: self._sign]
+        (near, approach), (far, departure) = map(self._bath, (self.from_top, not self.from_top))
+        before = near.log_resistance()
+        whole = np.logaddexp.reduce([before, self.inside.log_resistance(), far.log_resistance()])
+        supply = concentration_mM * PER_NM3_PER_MM * 1e9
+        energy = np.concatenate([approach[::-1], self.inside.energy_kT, departure])
         return {
-            "barrier_kT": float((potential - np.minimum.accumulate(potential)).max()),
+            "barrier_kT": float((energy - np.minimum.accumulate(energy)).max()),
             "capture_rate_per_s": float(supply * np.exp(-before)),
             "translocation_probability": float(np.exp(before - whole)),
             "translocation_rate_per_s": float(supply * np.exp(-whole)),
@@ -157,35 +81,60 @@ class AxialMotion:
             "transit_time_ns": passage.transit_time_ns(self.inside),
         }
 
+    @property
+    def _sign(self) -> int:
+        return -1 if self.from_top else 1
+
     @cached_property
-    def _with_entropy(self) -> Landscape:
-        """Fick and Jacobs's reduction. Outside, the area A = π(R² + 4s²) grows so that the bath's
-        resistance is the 1/4RD of a disc."""
-        low, high = self._channel.mouths_nm
-        outside = np.maximum(low - self._z, 0) + np.maximum(self._z - high, 0)
-        area = math.pi * (self._channel.clearance_nm(self._z) ** 2 + 4 * outside**2)
-        return self._path(self.potential_kT - np.log(area))
+    def _diffusivity(self) -> np.ndarray:
+        return self.mobility * self.channel.bulk_diffusivity_nm2_per_ns
 
-    def _bath(self, end: int) -> float:
-        """log ∫ e^U / DA from an end of the sweep to infinity."""
-        index, channel = (end if self._sign > 0 else -1 - end), self._channel
-        distance = min(abs(self._z[index] - mouth) for mouth in channel.mouths_nm)
-        radius = float(channel.clearance_nm(self._z[index]))
-        integral = math.atan2(radius, 2 * distance) / (2 * math.pi * radius)
-        return float(
-            self.potential_kT[index] + np.log(integral / channel.bulk_diffusivity_nm2_per_ns)
-        )
+    @cached_property
+    def _energy_kT(self) -> np.ndarray:
+        """With the flow that the molecule meets off the axis; zero far away in its reservoir."""
+        drift = np.interp(self.z_nm, self.section.z_nm, self.section.drift_nm_per_ns, 0, 0)
+        flow = self._potential_of(drift / self._diffusivity)
+        return np.asarray(self.potential_kT + flow + self.tails[self.from_top].work_kT)
 
-    def _path(self, energy_kT: np.ndarray) -> Landscape:
+    def _potential_of(self, force_kT_per_nm: np.ndarray) -> np.ndarray:
+        work = cumulative_trapezoid(force_kT_per_nm, self.z_nm, initial=0)
+        return np.asarray(work[-self.from_top] - work)
+
+    def _bath(self, top: bool) -> tuple[Landscape, np.ndarray]:
+        """From a mouth outwards, and the same energy with the area held as at the mouth.
+
+        The area 2π(R² + s²) is exact for a disc of radius R in its own access field.
+        """
+        channel, tail, a = self.channel, self.tails[top], self.channel.radius_nm
+        mouth = channel.mouths_nm[top]
+        room = float(channel.clearance_nm(np.array(mouth)))
+        farthest = 1e6 * max(tail.start_nm, tail.mouth_radius_nm)
+        s = room / 10 * np.sinh(np.linspace(0, np.arcsinh(10 * farthest / room), GRID_POINTS))
+        z = mouth + (s if top else -s)
+        energy = np.interp(z, self.z_nm, self._energy_kT) - tail.work_kT * tail.share_done(s)
+        fading = min(channel.solution.debye_length_nm, tail.mouth_radius_nm)
+        energy -= self.section.log_weight[-top] * np.exp(-s / fading)
+        # A wall's hindrance dies away as 1 / s.
+        nearness = tail.start_nm / np.maximum(s, tail.start_nm)
+        mobility = 1 - (1 - np.interp(z, self.z_nm, self.mobility)) * nearness
+
+        area = 2 * math.pi * (room**2 + s**2)
+        if self.detail == "rim":
+            throat = math.pi * (room + a - np.sqrt(np.maximum(a**2 - s**2, 0))) ** 2
+            area = np.where(s < a, throat, 2 * math.pi * ((room + a) ** 2 + (s - a) ** 2))
+        if self.detail == "jutting":  # even a flush hole differs from a disc by some per cent
+            height = abs(mouth - channel.layout.membrane_z_nm[top])
+            area *= 1.03 + (s * height) ** 2 / (s**2 + 4 * (room + a) ** 2) / (
+                s**2 + height**2 + 1e-12
+            )
+        diffusivity = mobility * channel.bulk_diffusivity_nm2_per_ns
+        return Landscape(s, energy - np.log(area), diffusivity), energy - np.log(math.pi * room**2)
+
+    def _path(self, z_nm: np.ndarray, energy_kT: np.ndarray, diffusivity: np.ndarray) -> Landscape:
         sign = self._sign
-        return Landscape(sign * self._z[::sign], energy_kT[::sign], self._diffusivity[::sign])
+        return Landscape(sign * z_nm[::sign], energy_kT[::sign], diffusivity[::sign])
 
 
-def on_fine_grid(z_nm: np.ndarray, force_pN: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    grid = np.linspace(z_nm[0], z_nm[-1], GRID_POINTS)
-    return grid, CubicSpline(z_nm, force_pN)(grid)
-
-
-def mobility_on(grid_nm: np.ndarray, z_nm: np.ndarray, mobility: np.ndarray) -> np.ndarray:
-    """Without overshoot, and so positive."""
-    return np.asarray(PchipInterpolator(z_nm, mobility)(grid_nm))
+def fine_grid(z_nm: np.ndarray) -> np.ndarray:
+    """Finest where the samples are."""
+    return np.asarray(np.interp(np.linspace(0, len(z_nm) - 1, GRID_POINTS), range(len(z_nm)), z_nm))

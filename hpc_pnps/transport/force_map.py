@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import shapely
@@ -13,9 +14,9 @@ from hpc_pnps.case.schema import Map
 from hpc_pnps.errors import InputError
 from hpc_pnps.transport.spline import Spline
 
-_EVEN = ("F_z_pN", "current_pA", "F_drag_z_pN", "mobility_zz", "mobility_rr", "mobility_tt")
+_LOGARITHMIC = ("mobility_zz", "mobility_rr", "mobility_tt")  # so that they stay positive
+_EVEN = ("F_z_pN", "current_pA", "blockade", "F_drag_z_pN", *_LOGARITHMIC)
 _ODD = ("F_x_pN", "mobility_rz")
-_LOGARITHMIC = _EVEN[3:]  # so that they stay positive
 _STRETCHES = (1.0, 2.0, 4.0, 8.0)
 _SAFETY = 1.3  # the nearest samples can miss the roughest spot
 FIRST_POINTS = 12
@@ -79,6 +80,11 @@ class ForceMap:
         off_axis = int((self._samples[:, 0] > 0).sum())
         if good.sum() < 5 or (region.extent.r_nm > 0 and off_axis < 3):
             raise InputError(f"the map has only {good.sum()} solved positions. Run it further.")
+        # Each row's current has its own mesh's error, and its blockade hardly any.
+        self._empty_pA = np.nan
+        if "blockade" in table and np.isfinite(table["blockade"][good]).all():
+            self._empty_pA = float(np.median(table["empty_pore_current_pA"][good]))
+        table = {**table, "current_pA" if self._has_blockade else "blockade": np.nan * good}
         self._names, self._ranges, self._splines = [], [], []
         for odd, names in ((False, _EVEN), (True, _ODD))[: 1 + bool(off_axis)]:
             present = [name for name in names if np.isfinite(table[name][good]).all()]
@@ -91,7 +97,7 @@ class ForceMap:
             )
             # The solver's own error is noise that no number of samples would remove.
             size = [
-                1 if "mobility" in n else max(np.abs(v).max(), 0.1)
+                1 if "mobility" in n else max(np.abs(v).max(), 1e-4 if n == "blockade" else 0.1)
                 for n, v in zip(present, columns, strict=True)
             ]
             spread = 2 * np.abs(values).max(axis=0) if odd else np.ptp(values, axis=0)
@@ -104,7 +110,7 @@ class ForceMap:
             self._ranges.append(ranges)
 
     def __call__(self, position_nm: np.ndarray) -> dict[str, np.ndarray]:
-        """`F_pN` (..., 3), `current_pA` (...) and `mobility` (..., 3, 3), in units of 1/6πηa.
+        """`F_pN` (..., 3), `current_pA`, `blockade` and `mobility` (..., 3, 3), in 1/6πηa.
 
         NaN outside the map, and for what was not computed.
         """
@@ -124,7 +130,8 @@ class ForceMap:
         mobility[:, 2, 2] = at["mobility_zz"]
         force = at["F_x_pN"][:, None] * outward
         force[:, 2] = at["F_z_pN"]
-        results = {"F_pN": force, "current_pA": at["current_pA"], "mobility": mobility}
+        results = {"F_pN": force, "mobility": mobility}
+        results |= {name: at[name] for name in ("current_pA", "blockade")}
         outside = ~self._region.contains(r, z)
         for values in results.values():
             values[outside] = np.nan
@@ -134,6 +141,15 @@ class ForceMap:
     def error_estimate(self) -> float:
         return float(self._expected_errors().max())
 
+    @property
+    def _has_blockade(self) -> bool:
+        return not np.isnan(self._empty_pA)
+
+    def _error_of(self, name: str) -> float:
+        """The largest expected, in the quantity's own unit."""
+        ranges = dict(zip(chain(*self._names), chain(*self._ranges), strict=True))
+        return self.error_estimate * float(ranges.get(name, np.nan))
+
     def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """By column name, at (r, z) rows, with no regard for the region."""
         results = {name: np.full(len(points), np.nan) for name in _EVEN + _ODD}
@@ -142,6 +158,8 @@ class ForceMap:
         for names, spline in zip(self._names, self._splines, strict=True):
             for name, values in zip(names, spline(points).T, strict=True):
                 results[name] = np.exp(values) if name in _LOGARITHMIC else values
+        if self._has_blockade:
+            results["current_pA"] = self._empty_pA * (1 - results["blockade"])
         return results
 
     def _next_points(self, count: int) -> np.ndarray:

@@ -16,11 +16,6 @@ class Landscape:
     energy_kT: np.ndarray  # with -log(cross-section) in it, where that varies
     diffusivity_nm2_per_ns: np.ndarray
 
-    def between(self, start: float, end: float) -> Landscape:
-        s = np.linspace(start, end, len(self.s_nm))
-        values = (self.energy_kT, self.diffusivity_nm2_per_ns)
-        return Landscape(s, *(np.interp(s, self.s_nm, each) for each in values))
-
     def log_weights(self) -> tuple[np.ndarray, np.ndarray]:
         """For each interval, the logarithms of ∫ e^U / D and of ∫ e^-U, which can be huge."""
         width, rise = np.diff(self.s_nm), np.abs(np.diff(self.energy_kT)) + 1e-12
@@ -37,12 +32,6 @@ def mean_first_passage_time_ns(path: Landscape) -> float:
     """From a reflecting entry to an absorbing exit: ∫ dy e^U(y) / D(y) ∫ dx e^-U(x), x < y."""
     resistance, weight = path.log_weights()
     return _exp(logsumexp(resistance + _up_to_middle(weight)))
-
-
-def translocation_probability(path: Landscape, start_nm: float) -> float:
-    """Of reaching the exit before the entry, when both absorb."""
-    behind = path.between(path.s_nm[0], start_nm).log_resistance()
-    return _exp(behind - path.log_resistance())
 
 
 def transit_time_ns(path: Landscape) -> float:

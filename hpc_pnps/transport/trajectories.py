@@ -11,11 +11,13 @@ import shapely
 
 from hpc_pnps.case.schema import Transport
 from hpc_pnps.errors import InputError
-from hpc_pnps.transport.axis import Channel
 from hpc_pnps.transport.brownian import Dynamics
+from hpc_pnps.transport.channel import Channel
+from hpc_pnps.transport.errors import error_name
 from hpc_pnps.transport.force_map import ForceMap
 
 BATCH = 1000
+FEWEST_CROSSINGS = 5  # to give their means
 _TRACES_KEPT, _TRACE_POINTS = 4, 400
 
 Batch = dict[str, Any]  # plain lists, for JSON
@@ -38,25 +40,32 @@ class Release:
         if np.isnan(field._at(np.array([[0.0, low]]))["mobility_tt"]).any():
             raise InputError("trajectories need a map with molecule.mobility = true.")
         self.step_nm = settings.step_nm or self._clearance / 10
-        self._dynamics: Dynamics | None = None
+        self._dynamics: dict[float, Dynamics] = {}
 
     @property
     def batches(self) -> int:
         return -(-self._settings.trajectories // BATCH)
 
-    def run(self, number: int, monitor: Callable[[], None]) -> Batch:
-        settings, region = self._settings, self._field._region
-        if self._dynamics is None:
-            beyond = 10 * self.step_nm
-            box = shapely.box(
-                0, self._exits[0] - beyond, region.extent.r_nm, self._exits[1] + beyond
-            )
-            self._dynamics = Dynamics(
+    def map_errors(self, along_axis: dict[str, float]) -> dict[str, float]:
+        """For `statistics`, given the relative errors that the map's axial force makes."""
+        # A radial force that is off shifts the energy of the cross-section.
+        radial = self._field._error_of("F_x_pN") * self._clearance / 4
+        radial /= self._channel.solution.kT_pN_nm
+        errors = {name: float(np.hypot(error, radial)) for name, error in along_axis.items()}
+        return errors | {"brownian_blockade": self._field._error_of("blockade") / 2}
+
+    def run(self, number: int, stride: int, monitor: Callable[[], None]) -> Batch:
+        """With steps `stride` times the usual length."""
+        settings, region, step = self._settings, self._field._region, stride * self.step_nm
+        if step not in self._dynamics:
+            low, high = self._exits[0] - 10 * step, self._exits[1] + 10 * step
+            box = shapely.box(0, low, region.extent.r_nm, high)
+            self._dynamics[step] = Dynamics(
                 self._field._at,
                 box - region.layout.solid.buffer(region.keep_off_nm, quad_segs=16),
                 self._channel.bulk_diffusivity_nm2_per_ns,
                 self._channel.solution.kT_pN_nm,
-                self.step_nm,
+                step,
             )
         random = np.random.default_rng([settings.seed, number])
         count = min(BATCH, settings.trajectories - number * BATCH)
@@ -67,7 +76,7 @@ class Release:
         r = r[region.contains(r, np.full(len(r), mouth))]
         start = random.choice(r, count, p=r / r.sum())  # evenly over the mouth
         began = time.process_time()
-        events = self._dynamics.follow(
+        events = self._dynamics[step].follow(
             start, np.full(count, mouth), self._exits, mouths, random, settings.max_steps, monitor
         )
         through = events.side == (-1 if settings.start == "top" else 1)
@@ -95,9 +104,7 @@ def gather(batches: Sequence[Batch], open_pore_pA: float) -> dict[str, np.ndarra
     events["outcome"] = np.array(["returned", "translocated", "unfinished"], object)[
         events["outcome"]
     ]
-    events["blockade"] = 1 - events["mean_current_pA"] / (
-        open_pore_pA if abs(open_pore_pA) > 1e-6 else np.nan
-    )
+    events["blockade"] = 1 - events["mean_current_pA"] / open_pore_pA
     return events
 
 
@@ -119,21 +126,30 @@ def current_trace(batches: Sequence[Batch], open_pore_pA: float) -> dict[str, np
     return {"time_ns": times, "current_pA": current}
 
 
-def statistics(events: dict[str, np.ndarray]) -> dict[str, float]:
-    """With standard errors. Nothing, if the step limit would bias them."""
-    through, count = events["outcome"] == "translocated", len(events["outcome"])
-    if (events["outcome"] == "unfinished").any():
-        return {}
-    share = float(through.mean())
-    figures = {
-        "brownian_translocation_probability": share,
-        "brownian_translocation_probability_error": float(
-            np.sqrt(max(share * (1 - share), 1 / count) / count)
-        ),
-    }
-    if through.sum() > 1:
-        dwell = events["dwell_ns"][through]
-        figures["brownian_dwell_time_ns"] = float(dwell.mean())
-        figures["brownian_dwell_time_error_ns"] = float(dwell.std(ddof=1) / np.sqrt(len(dwell)))
-        figures["brownian_blockade"] = float(events["blockade"][through].mean())
+def statistics(
+    events: dict[str, np.ndarray], coarse: dict[str, np.ndarray], of_map: dict[str, float]
+) -> dict[str, float]:
+    """The means, with errors from chance, from the step and from the map.
+
+    `coarse` took steps twice as long. `of_map` is absolute for the blockade, and else relative.
+    """
+    means, others = _means(events), _means(coarse)
+    figures: dict[str, float] = {}
+    for name, (mean, chance) in means.items():
+        step = others.get(name, (0.0, 0.0))[0] - mean
+        mapped = of_map[name] if name == "brownian_blockade" else mean * np.expm1(of_map[name])
+        figures |= {name: mean, error_name(name): float(np.linalg.norm([chance, step, mapped]))}
     return figures
+
+
+def _means(events: dict[str, np.ndarray]) -> dict[str, tuple[float, float]]:
+    """With standard errors."""
+    through, count = events["outcome"] == "translocated", len(events["outcome"])
+    share = float(through.mean())
+    spread = np.sqrt(max(share * (1 - share), 1 / count) / count)
+    means = {"brownian_translocation_probability": (share, float(spread))}
+    for name, column in (("brownian_dwell_time_ns", "dwell_ns"), ("brownian_blockade", "blockade")):
+        values = events[column][through]
+        if len(values) >= FEWEST_CROSSINGS and np.isfinite(values).all():
+            means[name] = float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+    return means

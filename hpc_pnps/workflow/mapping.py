@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from hpc_pnps.case.loading import Study, naming
-from hpc_pnps.case.pores import empty_pore
+from hpc_pnps.case.pores import empty_pore, room_nm
 from hpc_pnps.errors import InputError
 from hpc_pnps.store.plan import plan_of_run
 from hpc_pnps.store.results import Table, read_table
@@ -21,14 +21,17 @@ def region_of(study: Study) -> Region:
     with naming(study.source):
         if study.case.mesh is not None:
             raise InputError("map: a molecule in your own mesh cannot be moved. Remove [map].")
-        (reach, bottom, top), radius = empty_pore(study.case).box, study.case.molecule.radius_nm
-        low, high = sorted(study.map.z_nm)
-        if min(reach - study.map.r_nm, low - bottom, top - high) < radius + 0.01:
+        radius, extent = study.case.molecule.radius_nm, study.map
+        layout = empty_pore(study.case)
+        reach, bottom, top = layout.box
+        if study.case.reservoir.endless:
+            layout = empty_pore(study.case, max(reach, 2 * (extent.r_nm + radius)))
+        elif room_nm(layout, np.array(extent.r_nm), np.array(extent.z_nm), radius).min() < 0.01:
             raise InputError(
                 f"map: the molecule would reach out of the reservoir (r < {reach:g}, {bottom:g} < "
-                f"z < {top:g} nm). Narrow map.r_nm or map.z_nm, or enlarge the reservoir."
+                f"z < {top:g} nm). Narrow map.r_nm or map.z_nm, or set reservoir.endless = true."
             )
-        return Region(empty_pore(study.case), radius, study.map)
+        return Region(layout, radius, extent)
 
 
 def first_positions(study: Study) -> np.ndarray:

@@ -5,13 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-
-from hpc_pnps.case.advice import warnings_for
 from hpc_pnps.case.checks import why_unused
 from hpc_pnps.case.keys import POSITION_AXES, flatten
 from hpc_pnps.case.loading import Study, make_study
-from hpc_pnps.case.tasks import Rows, case_of_row, physics_of, rows_of
+from hpc_pnps.case.tasks import Rows, physics_of, rows_of
 from hpc_pnps.errors import InputError
 from hpc_pnps.store.files import DamagedError, open_hdf5, set_aside
 from hpc_pnps.store.plan import PLAN, Plan
@@ -39,7 +36,7 @@ def plan_for(study: Study, rows: Rows) -> Plan:
         resolved |= flatten(study.map, "map.")
         swept = list(POSITION_AXES)
     ions = [ion.name for ion in case.electrolyte._solution().ions]
-    name, warnings = Path(study.source).name, _warnings(study, rows)
+    name, warnings = Path(study.source).name, _warnings(rows)
     return Plan(name, tables, resolved, physics_of(case), swept, ions, warnings, versions(), rows)
 
 
@@ -85,16 +82,7 @@ def refuse_foreign(run: Path) -> None:
             )
 
 
-def _warnings(study: Study, rows: Rows) -> list[str]:
-    """For the ends of each axis, where the reservoir matters most."""
-    solved = np.flatnonzero([bool(key) for key in rows.keys])
-    if len(solved) == 0:
+def _warnings(rows: Rows) -> list[str]:
+    if not any(rows.keys):
         return ["Every row is excluded: the molecule overlaps a solid everywhere."]
-    x, y, z = (rows.columns[axis][solved] for axis in POSITION_AXES)
-    others = [values[solved] for key, values in rows.columns.items() if key not in POSITION_AXES]
-    ends = {0, *(int(pick(values)) for values in others for pick in (np.argmin, np.argmax))}
-    warnings: dict[str, str] = {}
-    for row in solved[sorted(ends)]:
-        for warning in warnings_for(case_of_row(study, rows, row), np.hypot(x, y), z):
-            warnings.setdefault(warning[:20], warning)
-    return list(warnings.values())
+    return list(rows.warnings.values())

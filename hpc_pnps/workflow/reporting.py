@@ -16,12 +16,13 @@ from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.tasks import case_of_row
 from hpc_pnps.errors import InputError
 from hpc_pnps.report import section, style, transport_plots
+from hpc_pnps.report.digits import to_its_error
 from hpc_pnps.report.html import Section, render
 from hpc_pnps.report.iv import iv_summaries
 from hpc_pnps.report.sweeps import sweep_plots
 from hpc_pnps.report.terminal import main_columns
 from hpc_pnps.store.arrays import SLICE, read_arrays
-from hpc_pnps.store.files import FORMAT_VERSION, write_whole, writing
+from hpc_pnps.store.files import write_whole, writing
 from hpc_pnps.store.plan import Plan, plan_of_run
 from hpc_pnps.store.results import Table, read_table
 from hpc_pnps.workflow import transport_files
@@ -40,7 +41,7 @@ def write_report(run: Path, folder: Path) -> Path:
         *_fields(run, study, plan),
         *(_map(study, table) if study.map else _profiles(study, plan, table)),
         *_transport(run, table),
-        *_rows(plan, table),
+        *_rows(study, plan, table),
         _provenance(plan, table),
     ]
     counts = Counter(table["status"])
@@ -104,7 +105,9 @@ def _profiles(study: Study, plan: Plan, table: Table) -> Iterator[Section]:
         found = Section("Sweep", ["Error bars show each row's error estimate."])
         found.images = {name: style.png(page) for name, page in plots.items()}
         for label, figures in iv_summaries(study.case, plan.swept, table)[:MOST_ROWS]:
-            found.tables.append({"curve": [label]} | {n: [v] for n, v in figures.items()})
+            found.tables.append(
+                {"curve": [label]} | {n: [to_its_error(*v)] for n, v in figures.items()}
+            )
         yield found
 
 
@@ -125,8 +128,10 @@ def _map(study: Study, table: Table) -> Iterator[Section]:
 
 def _transport(run: Path, table: Table) -> Iterator[Section]:
     summary, remarks = transport_files.read_summary(run, table)
-    if summary:
-        rows = {name: values.tolist() for name, values in summary.items()}
+    if remarks and not summary:
+        yield Section("Transport", remarks)
+    elif summary:
+        rows = transport_files.readable(summary)
         if len(summary["barrier_kT"]) <= 8:
             columns = enumerate(zip(*rows.values(), strict=True))
             rows = {"quantity": list(rows)} | {
@@ -138,18 +143,18 @@ def _transport(run: Path, table: Table) -> Iterator[Section]:
         yield Section("Transport", remarks, [rows], images)
 
 
-def _rows(plan: Plan, table: Table) -> Iterator[Section]:
+def _rows(study: Study, plan: Plan, table: Table) -> Iterator[Section]:
     count = len(table["status"])
-    columns = {"row": np.arange(count)} | main_columns(plan.swept, table)
+    columns = main_columns(plan.swept, table, study.case.solver.accuracy, MOST_ROWS)
     lines = [f"The first {MOST_ROWS} of {count} rows. results.csv has all."] * (count > MOST_ROWS)
-    yield Section("Results", lines, [{n: v[:MOST_ROWS].tolist() for n, v in columns.items()}])
+    yield Section("Results", lines, [{"row": list(range(min(count, MOST_ROWS)))} | columns])
     rows = np.flatnonzero(table["message"] != "")
     rows = rows[np.argsort(table["status"][rows] != "failed", kind="stable")][:MOST_ROWS]
     listed = {"row": rows.tolist()} | {
         name: table[name][rows].tolist() for name in ("status", "message")
     }
     yield Section(
-        "Failures and exclusions",
+        "Failures, exclusions and warnings",
         ["None."] * (not len(rows)),
         [listed] * bool(len(rows)),
         text=True,
@@ -158,7 +163,8 @@ def _rows(plan: Plan, table: Table) -> Iterator[Section]:
 
 def _provenance(plan: Plan, table: Table) -> Section:
     tasks = np.unique(table["task"].astype(str), return_index=True)[1]
-    line = f"{np.nansum(table['seconds'][tasks]):.0f} s of solving. File format {FORMAT_VERSION}."
+    makers = ", ".join(sorted(set(table["made_by"]) - {""})) or "none yet"
+    line = f"{np.nansum(table['seconds'][tasks]):.0f} s of solving, by hpc-pnps {makers}."
     values = [f"{json.dumps(value, ensure_ascii=False):.300}" for value in plan.resolved.values()]
     values = [
         "swept" if key in plan.swept else v for key, v in zip(plan.resolved, values, strict=True)

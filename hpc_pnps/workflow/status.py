@@ -8,7 +8,7 @@ from datetime import timedelta
 from pathlib import Path
 
 from hpc_pnps.batch.board import running_tasks
-from hpc_pnps.case.tasks import row_name
+from hpc_pnps.store import corrections
 from hpc_pnps.store.files import DamagedError, open_hdf5
 from hpc_pnps.store.plan import plan_of_run
 from hpc_pnps.store.records import read_records
@@ -18,7 +18,12 @@ def describe_progress(run: Path) -> str:
     plan = plan_of_run(run)
     alive, running = running_tasks(run)
     records, damaged = read_records(run)
-    tasks, cost_of = plan.rows.distinct(), plan.rows.cost_of
+    tasks = plan.rows.distinct()
+    for key in tasks.keys() & records.keys() if plan.rows.blockade else ():
+        if corrections.lacks_blockade(records[key]):
+            del records[key]
+        elif reason := corrections.missed_blockade(records[key]):
+            records[key] = {"status": "failed", "message": reason}
     done = [key for key in tasks if records.get(key, {}).get("status") == "ok"]
     failed = [key for key in tasks if records.get(key, {}).get("status") == "failed"]
     to_do = [key for key in tasks if key not in records]
@@ -39,10 +44,9 @@ def describe_progress(run: Path) -> str:
     if checkpoints := _checkpoints(run, set(to_do)):
         lines["checkpoints"] = checkpoints
     if to_do and done:
-        pace = sum(records[key].get("seconds", 0) for key in done) / cost_of(
-            [tasks[k] for k in done]
-        )
-        seconds = pace * cost_of([tasks[key] for key in to_do]) / max(running, 1)
+        spent, left = (plan.rows.costs[[tasks[k] for k in keys]].sum() for keys in (done, to_do))
+        pace = sum(records[key].get("seconds", 0) for key in done) / spent
+        seconds = pace * left / max(running, 1)
         groups = f"{running} groups of ranks" if running > 1 else "one group of ranks"
         lines["time left"] = f"about {timedelta(seconds=round(seconds))} on {groups}"
     elif to_do:
@@ -50,7 +54,7 @@ def describe_progress(run: Path) -> str:
     if "map" in plan.tables:
         lines["map"] = "each round adds tasks until the tolerance is met"
     text = [f"{name + ':':13}{value}" for name, value in lines.items()]
-    text += [f"{row_name(tasks[key])} failed: {records[key]['message']}" for key in failed[:10]]
+    text += [f"row {tasks[key]} failed: {records[key]['message']}" for key in failed[:10]]
     text += [f"{path} is damaged; the next run computes its tasks again." for path in damaged]
     return "\n".join(text)
 

@@ -17,7 +17,7 @@ from hpc_pnps.case.loading import Study
 from hpc_pnps.case.tasks import Rows, case_of_row, dimension_of, rows_of
 from hpc_pnps.geometry.user_mesh import read_mesh
 from hpc_pnps.simulation.preparation import compile_ahead
-from hpc_pnps.store import checkpoints
+from hpc_pnps.store import checkpoints, corrections
 from hpc_pnps.store.arrays import SLICE, read_arrays
 from hpc_pnps.store.plan import Plan
 from hpc_pnps.store.records import read_records
@@ -81,12 +81,9 @@ class _Sweep:
         farm, study, world = self._farm, self._study, self._farm.world
         first_rows, with_fields = rows.distinct(), self._tasks_with_fields(rows)
         self._plan = on_root(world, lambda: planning.plan_for(study, rows))
-        unsaved = from_root(
-            world,
-            lambda: {k for k in with_fields if not saved_fields.folder_of(farm.run, k).exists()},
-        )
+        again = from_root(world, lambda: self._to_solve_again(rows, with_fields))
         to_do = farm.prepare(
-            list(first_rows), self._admit, self._retry_failed, unsaved, shareable=study.map is None
+            list(first_rows), self._admit, self._retry_failed, again, shareable=study.map is None
         )
         if self._plan is not None:
             for warning in self._plan.warnings:
@@ -116,10 +113,22 @@ class _Sweep:
             with phase("I/O"):
                 table = self._table()
                 write_results(run, self._plan, table)
+            if corrections.has_outdated_transport(run):
+                log(f"Warning: {corrections.OUTDATED_TRANSPORT}")
             files = [run / "results.h5", run / "results.csv"]
             if self._plan.swept and not self._farm.stopped_by:
                 files += self._plots(table)
         return Summary(self._plan, table, files, self._farm.stopped_by, remark)
+
+    def _to_solve_again(self, rows: Rows, with_fields: set[str]) -> set[str]:
+        """Tasks that lack their fields or their blockade."""
+        run = self._farm.run
+        again = {key for key in with_fields if not saved_fields.folder_of(run, key).exists()}
+        for key, record in read_records(run)[0].items() if rows.blockade else ():
+            missed = self._retry_failed and corrections.missed_blockade(record)
+            if missed or corrections.lacks_blockade(record):
+                again.add(key)
+        return again
 
     def _plots(self, table: Table) -> list[Path]:
         from hpc_pnps.workflow.reporting import save_sweep_plots  # Matplotlib is slow to load
@@ -144,8 +153,7 @@ class _Sweep:
         self, rows: Rows, first_rows: dict[str, int], to_do: list[str]
     ) -> str | None:
         """For the report's field slices: the molecule in mid-pore, under the largest bias."""
-        to_do = [key for key in to_do if first_rows[key] >= 0]
-        if not to_do or read_arrays(self._farm.run / SLICE) is not None:
+        if read_arrays(self._farm.run / SLICE) is not None:
             return None
         index = np.array([first_rows[key] for key in to_do])
         z = np.nan_to_num(rows.columns["z_nm"][index] - self._study.case.membrane.center_nm)

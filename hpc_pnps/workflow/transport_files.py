@@ -9,12 +9,16 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_pnps._provenance import this_code
 from hpc_pnps.case.schema import Case, Transport
 from hpc_pnps.report import style, transport_plots
+from hpc_pnps.report.digits import an_error, to_its_error
+from hpc_pnps.store import corrections
 from hpc_pnps.store.arrays import read_arrays, write_arrays
 from hpc_pnps.store.files import writing
 from hpc_pnps.store.results import Table, write_csv
 from hpc_pnps.transport.analysis import Analysis, Columns
+from hpc_pnps.transport.errors import error_name
 
 FOLDER = "transport"
 
@@ -24,15 +28,15 @@ class Findings:
     analyses: list[Analysis] = field(default_factory=list)
     values: list[dict[str, float]] = field(default_factory=list)  # the swept keys of each
     refusals: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
     empty_pore: Columns = field(default_factory=dict)  # that of the first
     events: Columns = field(default_factory=dict)
     trace: Columns = field(default_factory=dict)
 
     @property
     def summary(self) -> Table:
-        return self.stacked(
-            [{n: np.array([v]) for n, v in a.figures.items()} for a in self.analyses]
-        )
+        names = sorted(self.analyses[0].figures, key=lambda name: "_error" in name)
+        return self.stacked([{n: np.array([a.figures[n]]) for n in names} for a in self.analyses])
 
     def stacked(self, tables: list[Columns]) -> Table:
         """One table for all analyses, led by their swept keys."""
@@ -62,7 +66,7 @@ def write_findings(
     if findings.events:
         plots["trajectories"] = transport_plots.trajectories(findings.events, findings.trace)
     with writing(folder):
-        for stale in ("events.csv", "trace.csv", "trajectories.png") if not findings.events else ():
+        for stale in ("events.csv", "trace.csv", "trajectories.png"):
             (folder / stale).unlink(missing_ok=True)
     for name, table in tables.items():
         if table:
@@ -71,10 +75,12 @@ def write_findings(
         style.save(page, folder / f"{name}.png")
     about = {
         "settings": settings.model_dump(),
-        "refusals": findings.refusals,
+        "refusals": findings.refusals + findings.remarks,
+        "made_by": this_code(),
         "rows": _digest(results),
     }
     arrays = {f"summary {name}": values for name, values in tables["summary"].items()}
+    arrays["revision"] = np.array(corrections.TRANSPORT_REVISION)
     write_arrays(
         folder / "transport.h5",
         {"about": json.dumps({**about, "order": [*tables["summary"]]}), **arrays},
@@ -86,11 +92,27 @@ def read_summary(run: Path, results: Table) -> tuple[Table, list[str]]:
     arrays = read_arrays(run / FOLDER / "transport.h5")
     if arrays is None:
         return {}, []
+    if corrections.has_outdated_transport(run):
+        return {}, [corrections.OUTDATED_TRANSPORT]
     about = json.loads(str(arrays["about"]))
     stale = ["The run has changed since. Run `transport` again."] * (
         about["rows"] != _digest(results)
     )
     return {name: arrays[f"summary {name}"] for name in about["order"]}, stale + about["refusals"]
+
+
+def readable(summary: Table) -> dict[str, list[str]]:
+    """By quantity, each value with its error and no more digits than that allows."""
+    return {
+        name: [
+            f"{to_its_error(value, error)} ± {an_error(error)}" if value == value else ""
+            for value, error in zip(values, summary[error_name(name)], strict=True)
+        ]
+        if error_name(name) in summary
+        else [f"{value:g}" for value in values]
+        for name, values in summary.items()
+        if "_error" not in name
+    }
 
 
 def _digest(results: Table) -> str:

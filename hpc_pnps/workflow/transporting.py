@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +20,20 @@ from hpc_pnps.batch.signals import StopRequest
 from hpc_pnps.case.keys import POSITION_AXES
 from hpc_pnps.case.loading import Study, naming
 from hpc_pnps.case.schema import Case
-from hpc_pnps.case.tasks import case_of_row, physics_of, without_molecule
+from hpc_pnps.case.tasks import case_of_row, physics_of, rows_of, without_molecule
 from hpc_pnps.errors import InputError, SolveError, Stopped
-from hpc_pnps.report.series import curves
+from hpc_pnps.report.series import curves, errors_of
 from hpc_pnps.simulation.empty_pore import sampled_fields
 from hpc_pnps.simulation.task import Simulator
 from hpc_pnps.store.arrays import read_arrays, write_arrays
+from hpc_pnps.store.corrections import TRANSPORT_REVISION
 from hpc_pnps.store.plan import Plan, plan_of_run
 from hpc_pnps.store.records import Record, read_records
-from hpc_pnps.store.results import Table, read_table
-from hpc_pnps.transport import analysis, trajectories
+from hpc_pnps.store.results import Table, read_table, table_of
+from hpc_pnps.transport import analysis, sampling, trajectories
 from hpc_pnps.transport.analysis import Columns
+from hpc_pnps.transport.axis import AxialMotion
+from hpc_pnps.transport.errors import error_name
 from hpc_pnps.transport.force_map import ForceMap
 from hpc_pnps.transport.relaxation import relaxation_rates_per_ns
 from hpc_pnps.workflow.mapping import map_of
@@ -68,7 +72,8 @@ class _Job:
     refusals: list[str] = field(default_factory=list)
     force_map: ForceMap | None = None
     release: trajectories.Release | None = None
-    batches: list[str] = field(default_factory=list)  # their keys
+    batches: dict[str, tuple[int, int]] = field(default_factory=dict)  # number and stride, by key
+    samples: dict[str, Case] = field(default_factory=dict)  # that a map's axis still needs
 
 
 def run_transport(
@@ -77,32 +82,50 @@ def run_transport(
     """None if it was stopped. The solves of the empty pore and the batches of molecules are
     farmed, and a second call finds them done."""
     import_slepc()
-    job = from_root(world, lambda: _prepare(run, overrides))
-    folder, empties = run / FOLDER, {curve.empty_key: curve.empty_case for curve in job.curves}
+    folder, job = run / FOLDER, from_root(world, lambda: _prepare(run, overrides))
+    empties: dict[str, Case] = {}
 
     def perform(task: Assignment) -> Record:
         def monitor() -> None:
             if task.should_stop():
                 raise Stopped
 
-        if task.key not in empties:
+        if task.key in job.batches:
             assert job.release is not None
-            return {"status": "ok", **job.release.run(job.batches.index(task.key), monitor)}
-        solved = Simulator(task.comm).solve(empties[task.key])
-        write_arrays(_empty_pore_file(folder, task.key), sampled_fields(solved))
+            return {"status": "ok", **job.release.run(*job.batches[task.key], monitor)}
+        solved = Simulator(task.comm).solve((job.samples | empties)[task.key])
+        if task.key in empties:
+            write_arrays(_empty_pore_file(folder, task.key), sampled_fields(solved))
         return solved.record
 
-    with Farm(world, folder, stop) as farm:
-        lost = from_root(
-            world, lambda: [k for k in empties if read_arrays(_empty_pore_file(folder, k)) is None]
-        )
-        keys = [*job.batches, *empties]
-        to_do = farm.prepare(keys, retry_failed=True, again=lost, shareable=False)
+    def lost() -> list[str]:
+        return [key for key in empties if read_arrays(_empty_pore_file(folder, key)) is None]
+
+    def work(farm: Farm, keys: list[str]) -> bool:
+        to_do = farm.prepare(keys, retry_failed=True, again=from_root(world, lost), shareable=False)
         if world.rank == 0:
             log(f"{folder}: {len(to_do)} of {len(keys)} tasks to do")
         if to_do:
             farm.work(perform)
-        return None if farm.stopped_by else from_root(world, lambda: _conclude(folder, job))
+        if not farm.stopped_by:
+            from_root(world, lambda: _require_solved(folder, keys))
+        return not farm.stopped_by
+
+    with Farm(world, folder, stop) as farm:
+        while job.samples:
+            if not work(farm, list(job.samples)):
+                return None
+            job = from_root(world, lambda: _prepare(run, overrides))
+        empties = {curve.empty_key: curve.empty_case for curve in job.curves}
+        done = work(farm, [*job.batches, *empties])
+        return from_root(world, lambda: _conclude(folder, job)) if done else None
+
+
+def _require_solved(folder: Path, keys: list[str]) -> None:
+    records, _ = read_records(folder)
+    for key in keys:
+        if records[key]["status"] != "ok":
+            raise SolveError(f"a task of the transport models failed: {records[key]['message']}")
 
 
 def _prepare(run: Path, overrides: Mapping[str, Any]) -> _Job:
@@ -119,7 +142,10 @@ def _prepare(run: Path, overrides: Mapping[str, Any]) -> _Job:
             )
         if pending := int((job.table["status"] == "pending").sum()):
             raise InputError(f"{pending} rows are not solved yet. Finish the run first.")
-        for curve in _of_map(job) if job.study.map else _of_sweep(job, plan):
+        found = _of_map(job, plan, run) if job.study.map else _of_sweep(job, plan)
+        if job.samples:
+            return job
+        for curve in found:
             try:
                 analysis.require_usable(curve.case, curve.samples)
                 job.curves.append(curve)
@@ -138,6 +164,7 @@ def _prepare(run: Path, overrides: Mapping[str, Any]) -> _Job:
     return job
 
 
+_MOST_ROUNDS = 12
 _NOT_ON_AXIS = "no solved row lies on the axis. Add x_nm = 0 to the sweep and run it again."
 
 
@@ -151,11 +178,21 @@ def _of_sweep(job: _Job, plan: Plan) -> list[_Curve]:
         rows = rows[np.unique(table["z_nm"][rows], return_index=True)[1]]
         values = {key: float(table[key][rows[0]]) for key in others}
         case = case_of_row(job.study, plan.rows, int(rows[0]))
-        found.append(_Curve(label, values, case, {name: v[rows] for name, v in table.items()}))
+        found.append(_Curve(label, values, case, _samples(case, table, rows)))
     return found
 
 
-def _of_map(job: _Job) -> list[_Curve]:
+def _samples(case: Case, table: Table, rows: np.ndarray) -> Columns:
+    table, accuracy = {name: values[rows] for name, values in table.items()}, case.solver.accuracy
+    return {
+        **{name: table[name] for name in ("z_nm", "F_z_pN", "F_drag_z_pN", "mobility_zz")},
+        "force_error_pN": errors_of(table, accuracy)["F_z_pN"],
+        "mobility_error": np.nan_to_num(table["mobility_error_estimate"], nan=accuracy),
+    }
+
+
+def _of_map(job: _Job, plan: Plan, run: Path) -> list[_Curve]:
+    """From the map's solves on the axis, and more in 2D where they are too far apart."""
     assert job.study.map is not None
     job.force_map = map_of(job.study, job.table)
     if job.force_map.error_estimate > job.study.map.tolerance:
@@ -163,9 +200,29 @@ def _of_map(job: _Job) -> list[_Curve]:
             f"the map is too coarse: its error is about {job.force_map.error_estimate:.2g}, above "
             "map.tolerance. Run it again, with a larger map.max_points if it stopped there."
         )
-    z = np.linspace(min(job.study.map.z_nm), max(job.study.map.z_nm), 161)
-    samples = {"z_nm": z, **job.force_map._at(np.column_stack([np.zeros(len(z)), z]))}
-    return [_Curve("", {}, job.study.case, samples)]
+    case, channel = job.study.case, analysis.channel_of(job.study.case)
+    channel.require_room()
+    on_axis = (job.table["x_nm"] == 0) & (job.table["status"] == "ok")
+    on_axis &= np.isfinite(job.table["mobility_zz"])
+    samples = _samples(case, job.table, np.flatnonzero(on_axis))
+    in_2d = {"molecule.mobility": "auto", "solver.dimension": "auto", "output.blockade": False}
+    study, records = study_of(plan, dict(in_2d)), read_records(run / FOLDER)[0]
+    missing = np.linspace(min(job.study.map.z_nm), max(job.study.map.z_nm), 9)
+    for _ in range(_MOST_ROUNDS):
+        known = np.isclose(missing[:, None], samples["z_nm"], 0, 1e-3 * np.ptp(missing)).any(axis=1)
+        if len(missing := missing[~known]):
+            rows = rows_of(study, np.outer(missing, [0, 0, 1]))
+            table = table_of(rows, plan.ions, records)
+            if (table["status"] != "ok").any():
+                job.samples = {key: case_of_row(study, rows, i) for i, key in enumerate(rows.keys)}
+                return []
+            more = _samples(case, table, np.arange(len(missing)))
+            samples = {name: np.append(values, more[name]) for name, values in samples.items()}
+        order = np.argsort(samples["z_nm"])
+        samples = {name: values[order] for name, values in samples.items()}
+        if not len(missing := sampling.missing_nm(channel, samples["z_nm"], samples["F_z_pN"])):
+            break
+    return [_Curve("", {}, case, samples)]
 
 
 def _plan_trajectories(job: _Job, force_map: ForceMap) -> None:
@@ -174,17 +231,13 @@ def _plan_trajectories(job: _Job, force_map: ForceMap) -> None:
     assert job.study.map is not None
     basis = [list(job.table["task"]), job.study.map.model_dump(), job.release.step_nm]
     basis += [settings.start, settings.seed, settings.max_steps]
-    job.batches = [
-        _digest([basis, number, min(settings.trajectories, (number + 1) * trajectories.BATCH)])
-        for number in range(job.release.batches)
-    ]
+    basis += [force_map._has_blockade]
+    for stride, number in product((1, 2), range(job.release.batches)):
+        count = min(settings.trajectories, (number + 1) * trajectories.BATCH)
+        job.batches[_digest([basis, number, count, stride])] = number, stride
 
 
 def _conclude(folder: Path, job: _Job) -> Findings:
-    records, _ = read_records(folder)
-    for key in [*job.batches, *(curve.empty_key for curve in job.curves)]:
-        if records[key]["status"] != "ok":
-            raise SolveError(f"a task of the transport models failed: {records[key]['message']}")
     findings = Findings(refusals=job.refusals)
     for curve in job.curves:
         empty = read_arrays(_empty_pore_file(folder, curve.empty_key))
@@ -192,31 +245,70 @@ def _conclude(folder: Path, job: _Job) -> Findings:
         result = analysis.analyse(
             curve.label, curve.case, job.study.transport, curve.samples, empty
         )
-        rates = relaxation_rates_per_ns(result.motion.inside)
-        result.figures["escape_rate_per_ns"] = relaxation_rates_per_ns(
-            result.motion.inside, 1, True
-        )[0]
-        result.figures.update({f"relaxation_rate_{n}_per_ns": r for n, r in enumerate(rates, 1)})
+        result.figures.update(result.doubts.figures(_slowest_rates))
         findings.analyses.append(result)
         findings.values.append(curve.values)
         findings.empty_pore = findings.empty_pore or empty
     if job.batches:
-        batches, open_pore = (
-            [records[key] for key in job.batches],
-            float(findings.empty_pore["current_pA"]),
-        )
-        steps, seconds = (sum(batch.get(n, 0) for batch in batches) for n in ("steps", "seconds"))
-        log(f"{steps:,} Brownian steps took {seconds:.1f} s of CPU")
-        findings.events = trajectories.gather(batches, open_pore)
-        findings.trace = trajectories.current_trace(batches, open_pore)
-        findings.analyses[0].figures.update(trajectories.statistics(findings.events))
-        if unfinished := int((findings.events["outcome"] == "unfinished").sum()):
-            findings.refusals.append(
-                f"{unfinished} molecules were still in the map at their last step, so there are no "
-                "Brownian means. Raise transport.max_steps."
-            )
+        _add_trajectories(findings, job, read_records(folder)[0])
     write_findings(folder, findings, job.curves[0].case, job.study.transport, job.table)
     return findings
+
+
+def _slowest_rates(motion: AxialMotion) -> dict[str, float]:
+    rates = enumerate(relaxation_rates_per_ns(motion.inside), 1)
+    escape = {"escape_rate_per_ns": relaxation_rates_per_ns(motion.inside, 1, True)[0]}
+    return escape | {f"relaxation_rate_{number}_per_ns": rate for number, rate in rates}
+
+
+def _add_trajectories(findings: Findings, job: _Job, records: Mapping[str, Record]) -> None:
+    assert job.force_map is not None and job.release is not None
+    fine, coarse = (
+        [records[key] for key, (_, its) in job.batches.items() if its == stride]
+        for stride in (1, 2)
+    )
+    steps, seconds = (sum(batch[name] for batch in fine + coarse) for name in ("steps", "seconds"))
+    log(f"{steps:,} Brownian steps took {seconds:.1f} s of CPU")
+    open_pore, result = job.force_map._empty_pA, findings.analyses[0]
+    findings.events = trajectories.gather(fine, open_pore)
+    if job.force_map._has_blockade:
+        findings.trace = trajectories.current_trace(fine, open_pore)
+    else:
+        findings.remarks.append(
+            "The map holds no blockade, so there is no trace. If there is a current, run the case "
+            "again with output.blockade = true."
+        )
+    if unfinished := int((findings.events["outcome"] == "unfinished").sum()):
+        findings.refusals.append(
+            f"{unfinished} molecules were still in the map at their last step, so there are no "
+            "Brownian means. Raise transport.max_steps."
+        )
+        return
+    errors = job.release.map_errors(_errors_along_axis(result, job.force_map))
+    means = trajectories.statistics(findings.events, trajectories.gather(coarse, open_pore), errors)
+    result.figures.update(means)
+    if "brownian_dwell_time_ns" not in means:
+        findings.remarks.append(
+            "Too few molecules crossed to give their mean dwell time and blockade. Raise "
+            "transport.trajectories."
+        )
+
+
+def _errors_along_axis(result: analysis.Analysis, force_map: ForceMap) -> dict[str, float]:
+    """Of the logarithms of two Brownian means: what the map does to their likenesses in 1D."""
+    doubts, z = result.doubts, result.doubts.motion.z_nm
+    at = force_map._at(np.column_stack([np.zeros(len(z)), z]))
+    mapped = replace(doubts.motion, force_pN=at["F_z_pN"], mobility=at["mobility_zz"])
+    doubts = replace(doubts, numerical=[*doubts.numerical, mapped])
+    found = doubts.figures(lambda motion: motion.figures(1), reduced=False)
+    alike = {
+        "translocation_probability": "translocation_probability",
+        "dwell_time_ns": "transit_time_ns",
+    }
+    return {
+        f"brownian_{name}": float(np.log1p(found[error_name(other)] / found[other]))
+        for name, other in alike.items()
+    }
 
 
 def _empty_pore_file(folder: Path, key: str) -> Path:
@@ -224,4 +316,6 @@ def _empty_pore_file(folder: Path, key: str) -> Path:
 
 
 def _digest(content: object) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:24]
+    return hashlib.sha256(
+        json.dumps([TRANSPORT_REVISION, content], sort_keys=True).encode()
+    ).hexdigest()[:24]

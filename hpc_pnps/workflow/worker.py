@@ -15,7 +15,7 @@ from hpc_pnps.batch.farm import Assignment
 from hpc_pnps.batch.progress import log, telling
 from hpc_pnps.case.loading import Study
 from hpc_pnps.case.schema import Case
-from hpc_pnps.case.tasks import Rows, case_of_row, row_name
+from hpc_pnps.case.tasks import Rows, case_of_row
 from hpc_pnps.errors import Stopped
 from hpc_pnps.simulation import snapshot
 from hpc_pnps.simulation.adaptive import State
@@ -76,7 +76,7 @@ class _Checkpointer(Supervisor):
         self._is_saved = False  # as of the last pause
 
     def doing(self) -> str:
-        return f"{row_name(self._row)}: {current_phase()}{self._reached}"
+        return f"row {self._row}: {current_phase()}{self._reached}"
 
     def is_signalled(self) -> bool:
         return self._task.is_signalled()
@@ -110,6 +110,5 @@ class _Checkpointer(Supervisor):
     def _say(self, what: str, state: State) -> None:
         if self._task.comm.rank == 0:
             log(
-                f"{row_name(self._row)} {what} iteration {state.iterations}, "
-                f"mesh {state.refinements + 1}"
+                f"row {self._row} {what} iteration {state.iterations}, mesh {state.refinements + 1}"
             )

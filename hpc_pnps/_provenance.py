@@ -1,0 +1,20 @@
+"""Which code made a result."""
+
+from __future__ import annotations
+
+import hashlib
+from functools import cache
+from pathlib import Path
+
+import hpc_pnps
+
+UNSTAMPED = "0.1.0"  # the one release that did not say
+
+
+@cache
+def this_code() -> str:
+    """The version, and a digest that tells one state of its source from another."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(hpc_pnps.__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return f"{hpc_pnps.__version__}+{digest.hexdigest()[:8]}"

@@ -1,0 +1,55 @@
+"""The error of a blockade: of two currents from one mesh, whose own errors mostly cancel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_pnps._collective import total
+from hpc_pnps.adaptivity.estimate import EDGE_SHARE, SAFETY, Estimate
+from hpc_pnps.geometry.domain import Domain
+from hpc_pnps.physics.observables import Observables
+
+SMALLEST_BLOCKADE = 1e-4  # its error is relative to at least this
+_SMALLEST_CURRENT_PA = 1e-9
+_LEAST_NET_SHARE = 0.01  # of the ions' currents, where they all but cancel
+
+
+@dataclass(frozen=True)
+class Blockade:
+    value: float  # NaN where the empty pore's current is too near zero
+    empty_pA: float
+    error: float = np.nan  # absolute
+
+    @classmethod
+    def between(cls, found: Observables, empty: Observables) -> Blockade:
+        least = max(_LEAST_NET_SHARE * np.abs(empty.ion_currents_pA).sum(), _SMALLEST_CURRENT_PA)
+        if abs(empty.current_pA) < least:
+            return cls(np.nan, empty.current_pA)
+        return cls(1 - found.current_pA / empty.current_pA, empty.current_pA)
+
+    @property
+    def scale(self) -> float:
+        return max(abs(self.value), SMALLEST_BLOCKADE)
+
+
+def settled_within(accuracy: float, blockade: float = 0.0) -> float:
+    """How far, relatively, an iteration may leave each current from its limit."""
+    return max(accuracy * max(abs(blockade), SMALLEST_BLOCKADE) / 20, 1e-11)
+
+
+def estimated(
+    first: Blockade, found: Observables, full: Estimate, empty: Estimate, domain: Domain
+) -> tuple[Blockade, np.ndarray]:
+    """The blockade with its error, and each own cell's share in that, by edge."""
+    ratio = full.richer.current_pA / empty.richer.current_pA
+    better, moved = 1 - ratio, abs(1 - ratio - first.value)
+    # Far from the molecule the two corrections are alike but for their scale.
+    unlike = full.energies.unlike(full.correction, empty.energies, empty.correction, ratio)
+    gross = np.abs(empty.richer.ion_currents_pA).sum() / abs(empty.richer.current_pA)
+    error = EDGE_SHARE * gross * total(domain.comm, unlike.net)
+    error += (4 * domain.shape_error() + domain.molecule_volume_error()) * abs(better * ratio)
+    if abs(better) > 0.5:  # the empty pore's current no longer follows well from the other two
+        return Blockade(first.value, first.empty_pA, error + SAFETY * moved), unlike.shares
+    return Blockade(better, found.current_pA / ratio, error + moved), unlike.shares

@@ -1,0 +1,41 @@
+"""How much the edge of the box changes the current, from what the ions dissipate near it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hpc_pnps._collective import total
+from hpc_pnps.adaptivity.indicators import Energies
+from hpc_pnps.case import baths
+from hpc_pnps.physics.equations import Equations
+from hpc_pnps.physics.observables import Observables
+
+
+def box_error(equations: Equations, found: Observables, endless: bool) -> float:
+    """Relative, against endless baths. For a box that stands for them, it bounds the force too."""
+    domain, solution = equations.domain, equations.conditions.solution
+    if domain.layout.channel is None:
+        return 0.0
+    both = baths.baths_of(domain.layout, solution)
+    error = (baths.distance_from_pore_nm(domain.layout) / both[0].size_nm) ** 2 * endless
+    if equations.conditions.is_equilibrium:
+        return error
+    fields, nodes = equations.export(), domain.nodes[: domain.own_cells]
+    energies, r = Energies(equations, fields), np.linalg.norm(nodes[..., :-1], axis=2)
+    slowest = min(ion.diffusivity_nm2_per_ns for ion in solution.ions)
+    drift = abs(found.water_flow_nm3_per_ns) / (2 * math.pi * slowest)
+    doubts = np.zeros(len(nodes))
+    for side, bath in zip((-1, 1), both, strict=True):
+        beyond = side * (nodes[..., -1] - sum(domain.layout.membrane_z_nm) / 2) > 0
+        outer = beyond & (np.hypot(r, nodes[..., -1] - bath.mouth_z_nm) > bath.size_nm / 2)
+        doubts += outer.mean(axis=1) * bath.doubt(drift, endless)
+    doubts *= domain.share_in_channel[: len(nodes)] == 0
+    for (name, ion), current in zip(equations.species.items(), found.ion_currents_pA, strict=True):
+        spent = energies.of(name, fields[name])
+        share = total(domain.comm, doubts * spent) / max(total(domain.comm, spent), 1e-300)
+        # Out of a salty bath, the flux grows exponentially with what drives it.
+        gain = max(abs(math.log(ion.bottom_mM / ion.top_mM)) / 2, 1)
+        error += gain * share * abs(current) / found.current_scale_pA
+    return float(error)

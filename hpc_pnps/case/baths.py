@@ -1,0 +1,128 @@
+"""The box round a pore: what it changes, and how large it must be to stand for endless baths.
+
+A box adds resistance by its sides and cuts some off by its electrodes. At one depth the two cancel,
+for a small pore in plain salt water. What is left is a share of the resistance of the box's outer
+part, beyond half its size.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+
+from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Solution
+from hpc_pnps.case.layout import Layout, Segment
+
+DEPTH = 1.1073  # of the radius: where the two cancel
+SHARE = 0.1  # of the accuracy, that the box of endless baths may take
+_WIDEST = 1e6  # of a box, over the pore's radius: what Gmsh can still mesh
+_LEAST_DOUBT = 0.05
+
+
+@dataclass(frozen=True)
+class Bath:
+    """One side of the membrane. Resistances are times the bath's conductivity, in 1/nm."""
+
+    mouth_z_nm: float
+    radius_nm: float
+    depth_nm: float  # from the mouth's surroundings to the electrode
+    pore_nm: float  # how far the pore reaches into it
+    dukhin_nm: float  # within this distance a charged face conducts more than the bath over it
+    salt_mM: float  # Σ |z| c
+
+    @property
+    def size_nm(self) -> float:
+        return min(self.radius_nm, self.depth_nm)
+
+    @property
+    def shift_per_nm(self) -> float:
+        """Its resistance less that of a half space: the Bessel series for a small source."""
+        roots = (np.arange(1, 2000) + 0.25) * math.pi
+        tail = float((1 - np.tanh(roots * self.depth_nm / self.radius_nm)).sum()) / 2
+        return self.depth_nm / (math.pi * self.radius_nm**2) - (0.3523 + tail) / self.radius_nm
+
+    @property
+    def outer_per_nm(self) -> float:
+        return max(1 / (math.pi * self.size_nm) + self.shift_per_nm, 0.1 / self.size_nm)
+
+    def doubt(self, drift_nm: float, endless: bool) -> float:
+        """The share of the outer resistance by which the box may be off.
+
+        Within `drift_nm` of the pore, the flow carries ions faster than they diffuse.
+        """
+        doubt = abs(self.shift_per_nm) / self.outer_per_nm + _LEAST_DOUBT * endless
+        doubt += (self.pore_nm / self.size_nm) ** 2 + (self.dukhin_nm + drift_nm) / self.size_nm
+        return min(doubt, 1)
+
+
+def baths_of(layout: Layout, solution: Solution) -> tuple[Bath, Bath]:
+    """The bottom and the top."""
+    reach, bottom, top = layout.box
+    _, low, wide, high = shapely.bounds(layout.channel)
+    under, over = layout.membrane_z_nm
+    bodies = [shapely.bounds(m.shape)[2] for m in layout.materials if m.name == "pore"]
+    width = max([wide, *(r for r in bodies if r < reach)])
+    faces = [s for s in layout.surfaces if isinstance(s.shape, Segment) and s.shape.end[0] == reach]
+    charge = max(abs(surface.charge_e_per_nm2) for surface in faces)
+    sheets = [m for m in layout.materials if m.charge_e_per_nm3 and not m.is_molecule]
+    charge += sum(
+        abs(m.charge_e_per_nm3) * (over - under) / 2
+        for m in sheets
+        if shapely.bounds(m.shape)[2] == reach
+    )
+
+    def bath(side: str, mouth: float, face: float, end: float) -> Bath:
+        salt = sum(abs(ion.valence) * getattr(ion, side) for ion in solution.ions)
+        depth, extent = abs(end - (mouth + face) / 2), max(width, abs(mouth - face))
+        return Bath(mouth, reach, depth, extent, charge / (salt * PER_NM3_PER_MM), salt)
+
+    return bath("bottom_mM", low, under, bottom), bath("top_mM", high, over, top)
+
+
+def expected_shift(layout: Layout, solution: Solution) -> tuple[float, float]:
+    """Before a solve: how much the box changes the resistance, and how much charged faces may."""
+    baths = baths_of(layout, solution)
+    weights = _weights(layout, baths)
+    return (
+        float(weights @ [bath.shift_per_nm for bath in baths]),
+        float(weights @ [b.outer_per_nm * min(b.dukhin_nm / b.size_nm, 1) for b in baths]),
+    )
+
+
+def endless_reach_nm(layout: Layout, solution: Solution, accuracy: float, held_nm: float) -> float:
+    """The radius of a box for the pore of this layout, and a molecule `held_nm` away from it."""
+    baths = baths_of(layout, solution)
+    weights, allowed = _weights(layout, baths), 0.7 * SHARE * accuracy
+    lengths = [30 * solution.longest_debye_length_nm, held_nm / math.sqrt(allowed)]
+    lengths += [weights.sum() * _LEAST_DOUBT / math.pi / allowed, *(15 * b.pore_nm for b in baths)]
+    lengths += [math.sqrt(weights @ [bath.dukhin_nm for bath in baths] / math.pi / allowed)]
+    return in_steps(max(lengths), layout)
+
+
+def in_steps(reach_nm: float, layout: Layout) -> float:
+    """So that near cases share a box."""
+    reach_nm = min(reach_nm, _WIDEST * layout.walls.bounds[0])
+    return float(round(2 ** (math.ceil(2 * math.log2(reach_nm)) / 2)))
+
+
+def distance_from_pore_nm(layout: Layout) -> float:
+    """Of the far side of the molecule from the axis or the nearer mouth; 0 without one."""
+    if (sphere := layout.molecule) is None:
+        return 0.0
+    _, low, _, high = shapely.bounds(layout.channel)
+    beyond = max(low - sphere.z_nm, sphere.z_nm - high, 0)
+    return math.hypot(sphere.r_nm, beyond) + sphere.radius_nm
+
+
+def _weights(layout: Layout, baths: tuple[Bath, Bath]) -> np.ndarray:
+    """Roughly, what a resistance in each bath does to that of the pore, relatively."""
+    walls = [s for s in layout.surfaces if isinstance(s.shape, Segment)]
+    charge = max(abs(surface.charge_e_per_nm2) for surface in walls)
+    salts = np.array([bath.salt_mM for bath in baths])
+    # Counter-ions raise the pore's conductivity.
+    boost = np.hypot(1, 2 * charge / (layout.channel_radii_nm * salts.mean() * PER_NM3_PER_MM))
+    resistance = layout.resistance_per_nm(boost * layout.diffusivity_factor)
+    return np.asarray(np.sqrt(salts.mean() / salts).clip(1) / resistance)

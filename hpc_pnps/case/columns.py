@@ -1,0 +1,96 @@
+"""The columns that users' tables may have: their names, their units and their likely sizes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Quantity:
+    units: Mapping[str, float]  # as printed, with factors to the first, which is the default
+    spellings: Mapping[str, str]  # other words for them, in lower case
+    possible: tuple[float, float]  # for the largest value of a table
+    # With no unit named, a largest value below the first is refused, and below the second doubted.
+    likely_from: tuple[float, float] = (0, 0)
+
+    def unit(self, word: str) -> str:
+        """The unit that a word in lower case names, if any."""
+        known = {unit.casefold(): unit for unit in self.units} | dict(self.spellings)
+        return known.get(word) or known.get(word.removesuffix("s") * (len(word) > 4), "")
+
+
+_METRES = {
+    prefix + metre: unit
+    for prefix, unit in (("nano", "nm"), ("micro", "μm"), ("milli", "mm"), ("", "m"))
+    for metre in ("meter", "metre")
+}
+LENGTH = Quantity(
+    {"nm": 1, "Å": 0.1, "pm": 1e-3, "μm": 1e3, "mm": 1e6, "m": 1e9},
+    {**dict.fromkeys(("a", "ang", "angstrom", "ångström"), "Å"), "um": "μm", "micron": "μm"}
+    | _METRES,
+    (1e-4, 1e6),
+)
+VOLTAGE = Quantity({"mV": 1, "V": 1e3}, {"volt": "V", "millivolt": "mV"}, (1e-3, 1e5), (1, 5))
+CURRENT = Quantity(
+    {"pA": 1, "fA": 1e-3, "nA": 1e3, "μA": 1e6, "mA": 1e9, "A": 1e12},
+    {"ua": "μA", "ampere": "A", "amps": "A"},
+    (1e-5, 1e10),
+    (1e-3, 0.1),
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    names: tuple[str, ...]  # the first is the one that the result uses
+    quantity: Quantity
+    required: bool = True
+
+    @property
+    def heading(self) -> str:
+        return f"{self.names[0]}_{next(iter(self.quantity.units))}"
+
+
+OUTLINE = (Column(("r", "radius", "rad", "rho", "x"), LENGTH), Column(("z", "height", "y"), LENGTH))
+PROFILE = (
+    Column((*OUTLINE[0].names, "radiusmean"), LENGTH),
+    Column((*OUTLINE[1].names, "s"), LENGTH),
+)
+POSITIONS = tuple(
+    Column(names, LENGTH, False)
+    for names in (("x", "r", "radius", "rad", "rho"), ("y",), ("z", "height"))
+)
+CURVE = (
+    Column(("bias", "v", "u", "vm", "ewe", "voltage", "potential"), VOLTAGE),
+    Column(("current", "i", "im", "j"), CURRENT),
+)
+
+_HEADING = re.compile(r"([^\W\d_]+)(?:[\s_(\[/,]+(?:in\s+)?([^\s)\]]*)[)\]]?)?")
+_TRAILING_UNIT = re.compile(r"(?:[(\[]\s*([^\W\d_]+)\s*[)\]]|(?:[_/]|\sin\s)([^\W\d_]+))$")
+
+
+def heading_of(field: str) -> tuple[str, str]:
+    """The name and the unit in a column's heading, in lower case."""
+    text = re.sub(r"[<>\"]", "", field).strip().casefold()
+    if match := _HEADING.fullmatch(text):
+        return match[1], (match[2] or "").strip("_([")
+    unit = _TRAILING_UNIT.search(text)
+    return ("", unit[1] or unit[2]) if unit else ("", "")
+
+
+def columns_under(
+    headings: Sequence[tuple[str, str]], wanted: Sequence[Column]
+) -> list[Column | None]:
+    """By name, or else by a unit that only one column can have: `Vapp (mV)` is the bias."""
+    found: list[Column | None] = [None] * len(headings)
+    for column in wanted:
+        alone = [other.quantity for other in wanted].count(column.quantity) == 1
+        ranks = []
+        for name, unit in headings:
+            fits = bool(column.quantity.unit(unit))
+            ranks.append((2 + (fits or not unit)) * (name in column.names) or int(alone and fits))
+        for index, rank in enumerate(ranks):
+            if rank == max(ranks) > 0 and (rank > 1 or found[index] is None):
+                found[index] = column
+    return found

@@ -1,0 +1,65 @@
+"""Stored results that a correction has made wrong. All others stay good in every release."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from hpc_pnps._provenance import UNSTAMPED
+from hpc_pnps.store.arrays import read_arrays
+from hpc_pnps.store.records import Record
+
+# Part of the key of all that `transport` stores. Raise it when its figures are corrected.
+TRANSPORT_REVISION = 2
+OUTDATED_TRANSPORT = (
+    "The transport figures in this run are from an earlier release, whose rates could be several "
+    "times off. Run `transport` again."
+)
+OUTDATED_BLOCKADE = (
+    f"This blockade is from release {UNSTAMPED}, and may be mostly mesh noise. Run the case again "
+    "to recompute it."
+)
+
+
+def has_outdated_transport(run: Path) -> bool:
+    arrays = read_arrays(run / "transport" / "transport.h5")
+    return arrays is not None and int(arrays.get("revision", 1)) < TRANSPORT_REVISION
+
+
+def lacks_blockade(record: Record) -> bool:
+    """Whether a solved task has yet to be compared with the empty pore on its own mesh."""
+    return bool(record["status"] == "ok" and not {"blockade_note", "failed_later"} & set(record))
+
+
+def missed_blockade(record: Record) -> str:
+    """Why a solved task has no good blockade, although it was tried."""
+    later = record.get("failed_later", "") * ("blockade_note" not in record)
+    return str(record.get("blockade_shortfall") or later)
+
+
+def add_blockade_of_format_1(table: dict[str, np.ndarray], empty_pores: list[Record]) -> None:
+    """As that format gave it, against a solve on another mesh."""
+    empty, doubt = (
+        np.array([r.get(name, np.nan) if r.get("status") == "ok" else np.nan for r in empty_pores])
+        for name in ("current_pA", "error_estimate")
+    )
+    ratio = table["current_pA"] / np.where(np.abs(empty) > 1e-6, empty, np.nan)
+    table["empty_pore_current_pA"], table["blockade"] = empty, 1 - ratio
+    table["blockade_error"] = np.abs(ratio) * (table["error_estimate"] + doubt)
+    _flag_blockades(table)
+
+
+def table_of_format_1(stored: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """From a results file, with the columns that it lacks."""
+    table = {**stored, "blockade_error": np.full(len(stored["status"]), np.nan)}
+    solved = np.isin(table["status"], ["ok", "failed"])
+    table["made_by"] = np.where(solved, UNSTAMPED, "").astype(object)
+    _flag_blockades(table)
+    return table
+
+
+def _flag_blockades(table: dict[str, np.ndarray]) -> None:
+    for row in np.flatnonzero(np.isfinite(table["blockade"])):
+        table["message"][row] = f"{table['message'][row]} {OUTDATED_BLOCKADE}".lstrip()
