@@ -8,6 +8,8 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
+
 import hpc_pnps
 
 ROOT = Path(__file__).parent.parent
@@ -57,6 +59,31 @@ def toml(keys):
 def solve(*keys):
     merged = {key: value for each in keys for key, value in each.items()}
     return hpc_pnps.solve(hpc_pnps.load_case(None, merged))
+
+
+def made_up_run(run, tables, record_at, positions=None):
+    """A finished run directory whose rows come from `record_at(row)`, a formula."""
+    from hpc_pnps.case.loading import make_study
+    from hpc_pnps.case.tasks import rows_of
+    from hpc_pnps.store.records import RecordWriter
+    from hpc_pnps.workflow.planning import plan_for
+
+    study = make_study(tables, {}, "case.toml", Path())
+    rows = rows_of(study, positions)
+    Path(run).mkdir()
+    plan_for(study, rows).write(Path(run))
+    forces = [f"F_{part}_{a}_pN" for part in ("electric", "drag", "dielectric") for a in "xyz"]
+    plain = dict.fromkeys([*forces, "F_x_pN", "F_y_pN", "error_estimate"], 0.0)
+    plain |= {"status": "ok", "finished_unix_s": 0, "blockade_note": ""}
+    records = [
+        (key, plain | record_at({name: values[row] for name, values in rows.columns.items()}))
+        for key, row in rows.distinct().items()
+    ]
+    RecordWriter(Path(run)).add_all(records)
+
+
+def csv_of(run, name="summary"):
+    return np.genfromtxt(f"{run}/transport/{name}.csv", delimiter=",", names=True)
 
 
 def row_of(run, row=0):

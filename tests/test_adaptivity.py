@@ -52,6 +52,39 @@ def test_the_surrogate_has_a_goal_without_any_charge(keys):
     assert goal < min(uniform / 1.5, 0.01)
 
 
+EXTRAPOLATING = """
+from hpc_pnps.cli import main
+world = main.world()
+import numpy as np
+from dolfinx import fem
+from hpc_pnps import load_case
+from hpc_pnps.adaptivity.extrapolation import extrapolated
+from hpc_pnps.physics.spaces import CONTACTS, Meshes, owned
+from hpc_pnps.simulation.first_mesh import first_mesh
+from hpc_pnps.simulation.problem import Problem
+
+problem = Problem.of(load_case({"solver": {"discretisation": "paper", "accuracy": 0.2}}))
+meshes = Meshes(first_mesh(world, problem), curved=False)
+for formula in (lambda r, _, z: r * r - 3 * r * z + z, lambda r, _, z: np.sin(r + z / 2)):
+    linear = fem.Function(meshes.space(False, 1))
+    linear.x.array[:] = formula(*meshes.node_positions(linear.function_space).T)
+    found = extrapolated(meshes, linear)
+    found.x.array[:] -= formula(*meshes.node_positions(found.function_space).T)
+    found.x.array[meshes.nodes_on(found.function_space, *CONTACTS)] = 0
+    squares = world.allreduce((owned(found) ** 2).sum())
+    if world.rank == 0:
+        print(squares)
+"""
+
+
+def test_the_extrapolation_restores_a_quadratic_on_any_number_of_ranks():
+    one, three = (
+        list(map(float, pnps(program=("-c", EXTRAPOLATING), ranks=n)[0].split())) for n in (1, 3)
+    )
+    assert max(one[0], three[0]) < 1e-8
+    assert one[1] == pytest.approx(three[1], rel=1e-8)
+
+
 def test_a_cap_is_reported_in_the_row_and_the_summary():
     case = case_file("[molecule]\n[solver]\naccuracy = 1e-4\nmax_cells = 900")
     out, _ = pnps("run", case, status=1)
@@ -66,4 +99,5 @@ def test_a_cap_is_reported_in_the_row_and_the_summary():
 @pytest.mark.parametrize("name", ["accuracy", "robustness", "paper", "benchmark", "preconditioner"])
 def test_the_quick_studies_pass(name, tmp_path):
     out, _ = pnps("study", name, ranks=2)
-    assert out.strip() == (tmp_path / f"{name}.run" / f"{name}.txt").read_text().strip() != ""
+    assert out.strip() == (tmp_path / f"{name}.run" / f"{name}.txt").read_text().strip()
+    assert "holds: " in out

@@ -8,7 +8,7 @@ from support import EXAMPLES, ROOT, case_file, pnps
 from hpc_pnps import InputError, load_case
 from hpc_pnps.case.loading import load_study, make_study, parse_overrides
 from hpc_pnps.case.reference import key_reference
-from hpc_pnps.case.tasks import rows_of
+from hpc_pnps.case.tasks import case_of_row, rows_of
 from hpc_pnps.report.terminal import describe_case
 from hpc_pnps.workflow.planning import first_rows, plan_for
 
@@ -33,13 +33,13 @@ def test_an_empty_file_is_the_empty_dna_pore():
         ("[pore]\nradius_nm = true", "pore.radius_nm: true is not allowed"),
         ("[drive]\nbias_mV = nan", "finite"),
         ("[pore]\nradius_nm = 3", "must be smaller than pore.outer_radius_nm"),
-        ("[pore]\nlength_nm = 30", "reservoir.height_nm"),
+        ("pore.length_nm = 30\nreservoir.height_nm = 20", "set reservoir.endless = true"),
         ("[membrane]\nthickness_nm = 10", "reaches past the pore"),
         ("[pore]\ncoating_nm = 0.3", "would have no effect"),
         ("[molecule]\nposition_nm = [0.6, 0, 0]", "overlaps a solid"),
         ("[molecule]\nposition_nm = [0.5, 0, 0]", "touches a solid"),
         ("[molecule]\nposition_nm = [0, 0]", "molecule.position_nm[2]"),
-        ("[sweep]\nz_nm = [0, 9.8]", "reaches out of the reservoir"),
+        ("sweep.z_nm = [0, 9.8]\nreservoir.radius_nm = 10", "reaches out of the reservoir"),
         ("[sweep]\nx_nm = [0.2]\n[solver]\ndimension = 2", "off the axis"),
         ("[sweep]\nzz_nm = [0]", "Did you mean z_nm?"),
         ("[sweep]\nz_nm = []", "give a list"),
@@ -61,6 +61,45 @@ def test_bad_input_names_the_file_and_the_cure(text, words):
         rows(text)
     assert str(error.value).startswith("case.toml: ")
     assert words in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("pore.diameter_nm = 5", "[pore], write: radius_nm = 2.5"),
+        ("pore.outer_diameter_A = 50", "outer_radius_nm = 2.5"),
+        ("reservoir.radius_um = 2", "[reservoir], write: radius_nm = 2000"),
+        ("molecule.diameter_nm = 3", "[molecule], write: radius_nm = 1.5"),
+        ("molecule.position_A = [0, 1, 20]", "position_nm = [0, 0.1, 2]"),
+        ("electrolyte.concentration_M = 0.15", "[electrolyte], write: concentration_mM = 150"),
+        ("electrolyte.concentration_mol_per_L = 1", "concentration_mM = 1000"),
+        ("electrolyte.temperature_C = 25", "temperature_K = 298.15"),
+        ("electrolyte.viscosity_Pa_s = 8.9e-4", "viscosity_mPa_s = 0.89"),
+        ("electrolyte.diffusivity_m2_per_s = 2e-9", "diffusivity_nm2_per_ns = 2"),
+        ("drive.voltage_mV = 70", "[drive], write: bias_mV = 70"),
+        ("solver.voltage_mV = 70", "[drive], write: bias_mV = 70"),
+        ("voltage_V = 0.2", "bias_mV = 200"),
+        ("pore.surface_charge_C_per_m2 = -0.05", "surface_charge_e_per_nm2 = -0.312075"),
+        ("membrane.sigma_mC_m2 = 16.02177", "[membrane], write: surface_charge_e_per_nm2 = 0.1"),
+        ("sweep.voltage_V = [-1, 0.5]", '"drive.bias_mV" = [-1000, 500]'),
+        ("sweep.z_A = { from = -5, to = 5, points = 3 }", "{ from = -0.5, to = 0.5, points = 3 }"),
+        ("pore.diameter = 5", "in nm, and half the diameter. Convert the value."),
+        ("pore.radius_bohr = 5", "pore.radius_nm? That is in nm. Convert the value."),
+    ],
+)
+def test_a_hint_gives_the_converted_line(text, line):
+    with pytest.raises(InputError) as error:
+        rows(text)
+    assert str(error.value).endswith(line)
+
+
+@pytest.mark.parametrize(
+    "text", ["pore.colour = 1", "membrane.position_nm = 1", "drive.frequency = 9"]
+)
+def test_no_hint_where_none_is_near(text):
+    with pytest.raises(InputError) as error:
+        rows(text)
+    assert "Did you mean" not in str(error.value)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
@@ -123,6 +162,28 @@ def test_a_small_reservoir_is_warned_of(keys, words):
     assert warnings(keys | {"reservoir": {"radius_nm": 900, "height_nm": 1800}}) == ""
 
 
+@pytest.mark.parametrize(
+    ("text", "endless"),
+    [
+        ("", False),
+        ("pore.length_nm = 20", True),
+        ("sweep.pore.length_nm = [5, 25]", True),
+        ("sweep.z_nm = [0, 12]", True),
+        ("sweep.positions = [[0, 0, 2], [15, 0, 0]]", False),  # the second lies in the membrane
+        ("map = { z_nm = [-20, 20], r_nm = 0 }", True),
+        ("pore = { shape = 'profile', profile = [[1, 0], [2, 3]] }", True),
+        (
+            "pore = { shape = 'profile', profile = [[1, 0], [2, 3]] }\nreservoir.radius_nm = 10",
+            False,
+        ),
+    ],
+)
+def test_the_baths_are_endless_where_no_box_is_given_and_the_usual_one_is_too_small(text, endless):
+    study = load_study(Path(case_file(text)))
+    found = first_rows(study)
+    assert {case_of_row(study, found, row).reservoir.endless for row in (0, -1)} == {endless}
+
+
 def test_named_salts_have_their_limiting_conductivity():
     # 149.85 S cm²/mol for KCl at 25 °C.
     case = load_case(
@@ -149,7 +210,6 @@ def test_the_key_reference_is_up_to_date():
 
 
 def test_a_stored_sweep_over_a_holes_length_opens_again():
-    from hpc_pnps.case.tasks import case_of_row
     from hpc_pnps.workflow.planning import study_of
 
     study = make_study({"pore": {"shape": "cone"}}, {"sweep.pore.length_nm": [4, 5]}, "", Path())

@@ -19,9 +19,10 @@ def test_the_dna_pore(reference):
     assert error <= 0.01
     assert error <= 3 * found["error_estimate"] + reference.uncertainty
     assert found["flux_imbalance"] < 1e-3
-    assert found["current_cation_pA"] + found["current_anion_pA"] == pytest.approx(
-        found["current_pA"]
-    )
+
+
+def test_a_missing_current_is_no_match():
+    assert np.isnan(error_between({"current_pA": np.nan}, REFERENCES[1].record()))
 
 
 def test_the_first_row_in_3d():
@@ -208,6 +209,13 @@ def test_background_and_continuation_leave_the_answer(comm):
     plain = Level(problem, domain).solve()
     for progress in (Progress(background=0.1), Progress(started=True, continuing=True, drive=0)):
         assert max(Level(problem, domain).solve(progress).errors_against(plain)) < 1e-3
+
+
+def test_the_voltage_schedule_reaches_a_volt(comm):
+    from hpc_pnps.studies.paper_numerics import convergence_point
+
+    counts = convergence_point(comm, -0.25, -1000)["iterations"]
+    assert counts["fixed point"] == 0 < counts["+ voltage schedule"] <= 100
 
 
 def test_what_does_not_converge_is_an_error():

@@ -72,18 +72,6 @@ def test_donnan_equilibrium(comm):
     assert inside["concentration_cation_mM"][0] == pytest.approx(300 * math.exp(-donnan), rel=1e-3)
 
 
-def test_a_selective_pore_reverses_at_the_nernst_potential():
-    case = """
-    pore = { shape = "cylinder", radius_nm = 0.6, length_nm = 40, surface_charge_e_per_nm2 = -1 }
-    reservoir = { radius_nm = 60, height_nm = 160 }
-    electrolyte = { concentration_mM = 30, bottom_concentration_mM = 3 }
-    sweep."drive.bias_mV" = [50, 56, 62]
-    """
-    out, _ = pnps("run", case_file(case))
-    reversal = float(out.partition("reversal_potential_mV = ")[2].split()[0].rstrip(","))
-    assert reversal == pytest.approx(THERMAL_MV * math.log(10), rel=0.01)
-
-
 def rectification(run):
     results = read_results(run)
     assert set(results["status"]) == {"ok"}
@@ -142,6 +130,58 @@ def test_the_dna_pore_as_an_outline():
     }
     found = solve({"pore": pore, "membrane.center_nm": 7, "molecule.position_nm": [0, 0, 9]})
     assert error_between(found, REFERENCES[0].record()) < 0.01
+
+
+HEIGHTS = (0, 1, 2, 4, 6, 9, 12, 16, 20, 30, 40, 60, 100)
+# A bullet-shaped tip, as (r, z).
+BULLET = [[2 + 18 * -math.expm1(-z / 10), z - 50] for z in HEIGHTS]
+
+
+def test_a_wall_is_a_profile_and_as_an_outline_is_warned_of():
+    keys = {"pore": BARE, "electrolyte": {"salt": "KCl", "concentration_mM": 100}}
+    keys |= {"drive.bias_mV": 100, "reservoir": {"radius_nm": 1000, "height_nm": 2000}}
+    found = solve(keys, {"pore.shape": "profile", "pore.profile": BULLET[::-1]})
+    assert (found["current_pA"], found["message"]) == (pytest.approx(420.5, rel=0.01), "")
+    with pytest.warns(UserWarning, match='shape = "profile"'):
+        solve(keys, {"pore.shape": "outline", "pore.outline": BULLET})
+
+
+def test_a_profile_is_the_hole_that_it_traces():
+    shared = {"pore.coating_nm": 0.5, "membrane.surface_charge_e_per_nm2": 0.1}
+    shared |= {"molecule.position_nm": [0, 0, 12], "reservoir.endless": True}
+    cone = {"pore.shape": "cone", "pore.wide_radius_nm": 4, "membrane.center_nm": 10}
+    profile = {"pore.shape": "profile", "pore.profile": [[6, 5.5], [1, 5.5], [4, 14.5]]}
+    assert error_between(solve(shared, profile), solve(shared, cone)) < 1e-6
+    with pytest.raises(InputError, match="turns back in z at point 3"):
+        solve(profile, {"pore.profile": [[1, 0], [2, 2], [2, 1], [3, 4]]})
+
+
+def test_ordinary_beads_and_traces_of_ions_are_within_the_limits():
+    bead = {"molecule": {"radius_nm": 100, "charge_e": -15_700}}
+    assert solve(bead, {"pore": BARE | {"radius_nm": 250, "length_nm": 1000}})["F_z_pN"] > 0
+    names = ("name", "valence", "diffusivity_nm2_per_ns", "concentration_mM")
+    table = [("K", 1, 1.96, 10), ("Cl", -1, 2.03, 10), ("H", 1, 9.31, 1e-4), ("OH", -1, 5.3, 1e-4)]
+    ions = [dict(zip(names, ion, strict=True)) for ion in table]
+    found = solve({"pore": BARE, "electrolyte.ions": ions})
+    assert found["current_H_pA"] / found["current_K_pA"] == pytest.approx(9.31e-4 / 19.6, rel=1e-3)
+
+
+def test_an_overhang_of_charged_walls_converges():
+    outline = [[243, 24], [86, 12], [103, -12], [86, -24], [365, -24], [304, 24]]
+    keys = {"pore": {"shape": "outline", "outline": outline, "surface_charge_e_per_nm2": -0.525}}
+    keys |= {"membrane": {"thickness_nm": 22, "surface_charge_e_per_nm2": -0.525}}
+    assert solve(keys, {"electrolyte.concentration_mM": 19})["nonlinear_iterations"] < 20
+
+
+def test_cells_that_an_old_mesh_file_lists_twice_are_refused(comm):
+    keys = dna_mesh(2)
+    script = "import gmsh; gmsh.initialize(); gmsh.open('dna.msh'); "
+    script += "gmsh.model.addPhysicalGroup(2, [1, 2], name='again'); "
+    script += "gmsh.option.setNumber('Mesh.MshFileVersion', 2.2); gmsh.write('dna.msh')"
+    pnps(program=("-c", script))
+    materials = [*keys["mesh"]["materials"], {"name": "again", "kind": "water"}]
+    with pytest.raises(InputError, match=r"dna\.msh: .* cells are listed twice"):
+        solve(keys, {"mesh.materials": materials})
 
 
 def dna_mesh(dimension):

@@ -4,13 +4,30 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import case_file
+from support import case_file, pnps
 
 from hpc_pnps import InputError, load_case
-from hpc_pnps.case.columns import CURVE, OUTLINE, POSITIONS
+from hpc_pnps.case.columns import CURVE, OUTLINE, POSITIONS, PROFILE
 from hpc_pnps.case.tables import read_table
 
 POINTS = [(1.0, -4.5), (2.5, -4.5), (2.5, 4.5), (1.0, 4.5)]
+IV = {"bias": [200], "current": [1500]}
+AXON = (
+    'ATF\t1.0\r\n2\t3\r\n"AcquisitionMode=Episodic Stimulation"\r\n"Signals="\t"IN 0"\t"IN 1"\r\n'
+    '"Time (s)"\t"Trace #1 (pA)"\t"Trace #1 (mV)"\r\n0.5\t1500\t200\r\n'
+)
+EC_LAB = (
+    "EC-Lab ASCII FILE\nNb header lines : 6   \n\nE range min (V)  -10,000\n1\t2\n"
+    "mode\ttime/s\tcontrol/V\tEwe/V\t<I>/mA\tI Range\n2\t0,1\t2,1E-001\t2,0E-001\t1,5E-006\t41\n"
+)
+HOLE = """ Any preamble, with 1.0 or 2.0 numbers
+ cenxyz.cvec      radius  cen_line_D sum{s/(area point sourc
+   -20.00000     9.00000   -20.00000     0.00010   (sampled)
+   -10.00000     4.00000   -10.00000     0.01000 (mid-point)
+
+ Minimum radius found:      4.000 angstroms.
+"""
+CHAP = '{"pathwayProfile": {"s": [-2, -1], "radiusMin": [0, 0], "radiusMean": [0.9, 0.4]}}'
 
 
 def read(content, columns=OUTLINE):
@@ -80,6 +97,16 @@ def test_any_bytes_give_numbers_or_a_message(tmp_path_factory, data):
         ("Im(nA) Vm(V)\n2 0.1\n", CURVE, {"bias": [100], "current": [2000]}),
         ("z,radius\n1,2\n", POSITIONS, {"x": [2], "z": [1]}),
         ("3\n4\n", POSITIONS, {"z": [3, 4]}),
+        ("% Model: a.mph\n% V0 (V),Current (A)\n0.2,1.5e-9\n", CURVE, IV),
+        ("% V0 (V)   Total current (A)\n0.2   1.5e-9\n", CURVE, IV),
+        ("# Itot (nA),Vapp (mV)\n1.5,200\n", CURVE, IV),
+        ("# Itot (nA), Vapp (mV)\n1.5 200\n", CURVE, IV),
+        ("Ewe/V\tI/mA\n0.2\t1.5e-6\n", CURVE, IV),
+        (EC_LAB, CURVE, IV),
+        (AXON, CURVE, IV),
+        ("# rad (A), height (A)\n10,-45\n", OUTLINE, {"r": [1], "z": [-4.5]}),
+        (HOLE, PROFILE, {"r": [0.9, 0.4], "z": [-2, -1]}),
+        (CHAP, PROFILE, {"r": [0.9, 0.4], "z": [-2, -1]}),
         ("I (nA);V (V)\n0,2;0,1\n", CURVE, {"bias": [100], "current": [200]}),
     ],
 )
@@ -107,6 +134,15 @@ def test_other_habits(text, columns, expected):
         ("O.5\n1\n", POSITIONS, "line 1"),
         ("# unit: bohr\n1 2\n", OUTLINE, "no known unit"),
         ("r,z\n1,2\n#DIV/0!,2\n", OUTLINE, "line 3"),
+        ("V,I\n-0.2,-1.5e-9\n0.1,7e-10\n", CURVE, "Name the units"),
+        ("bias_mV,current_pA\n100,1e-9\n", CURVE, "the largest current is 1e-09 pA"),
+        ("x,y,z\n0,0,2e-9\n", POSITIONS, "Name the units"),
+        ("# Itot,V\n1500,200\n", CURVE, "current stands nowhere"),
+        ("# diameter (A), height (A)\n20,45\n", OUTLINE, "r stands nowhere"),
+        ("# along (nm), across (nm)\n20,45\n", OUTLINE, "are not known"),
+        ("# the outline (A) of pore 7\n20,45\n", OUTLINE, "may mean that r is in Å"),
+        ("Vcmd (mV),I1 (pA),I2 (pA)\n100,2,3\n", CURVE, "current stands twice"),
+        ('{"a": 1}', PROFILE, "not CHAP's"),
         ("", OUTLINE, "no row of numbers"),
         ("1,2\n" * 300, OUTLINE, "the limit is 100"),
         (b"PK\x03\x04\x14\x00\x06\xff", OUTLINE, "not a text file"),
@@ -116,6 +152,22 @@ def test_what_is_doubtful_gets_its_line(text, columns, words):
     with pytest.raises(InputError) as error:
         read(text, columns)
     assert words in str(error.value)
+
+
+@pytest.mark.parametrize("piece", ["1\n", "0,0,1\n", "#\n", "1 ", "7"])
+def test_a_huge_file_is_refused_before_it_is_parsed(piece, monkeypatch):
+    monkeypatch.setattr("hpc_pnps.case.tables._Reader.read", None)
+    with pytest.raises(InputError, match="the limit is"):
+        read(piece * (19_000_000 // len(piece)), POSITIONS)
+
+
+def test_check_says_what_it_took_and_doubts_small_numbers():
+    Path("iv.csv").write_text("I (nA),V\n2,1.5\n")
+    out, err = pnps("check", case_file("output.measured_iv = 'iv.csv'"), "--no-draw")
+    assert "current from column 1 ('I (nA)'), in nA; bias from column 2 ('V'), in mV (ass" in out
+    assert "Warning: iv.csv: the largest bias is 1.5 mV" in err
+    with pytest.warns(UserWarning, match="the largest bias"):
+        load_case("case.toml")
 
 
 def outline(points):

@@ -3,13 +3,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import shapely
-from scipy.special import erfi
-from support import case_file, pnps
+from scipy.special import i0, i1
+from support import case_file, csv_of, made_up_run, pnps
 
 from hpc_pnps import InputError, load_case, load_map
 from hpc_pnps.case.loading import make_study
-from hpc_pnps.transport import axis, flux, models, passage
-from hpc_pnps.transport.analysis import channel_of
+from hpc_pnps.case.schema import Transport
+from hpc_pnps.transport import flux, models, passage, sampling
+from hpc_pnps.transport.analysis import channel_of, motion_of
 from hpc_pnps.transport.brownian import Dynamics
 from hpc_pnps.transport.passage import Landscape
 from hpc_pnps.workflow import mapping
@@ -27,7 +28,6 @@ def test_a_flat_potential(comm):
     flat = landscape(0 * S)
     assert passage.mean_first_passage_time_ns(flat) == pytest.approx(16 / (2 * D))
     assert passage.transit_time_ns(flat) == pytest.approx(16 / (6 * D), rel=1e-5)
-    assert passage.translocation_probability(flat, 1) == pytest.approx(0.25)
     modes = D * (np.pi * np.arange(1, 4) / 4) ** 2
     assert relaxation_rates_per_ns(flat) == pytest.approx(modes, rel=1e-5)
     assert relaxation_rates_per_ns(flat, absorbing=True) == pytest.approx(modes, rel=1e-5)
@@ -40,9 +40,6 @@ def test_a_tilted_potential(comm, force):
     tilted = landscape(-force * S)
     exact = (4 * force + np.expm1(-4 * force)) / (D * force**2)
     assert passage.mean_first_passage_time_ns(tilted) == pytest.approx(exact, rel=1e-3)
-    assert passage.translocation_probability(tilted, 1) == pytest.approx(
-        np.expm1(-force) / np.expm1(-4 * force)
-    )
     assert relaxation_rates_per_ns(tilted, 1) == pytest.approx(
         [D * (np.pi**2 / 16 + force**2 / 4)], rel=1e-3
     )
@@ -53,8 +50,6 @@ def test_a_harmonic_potential(comm):
 
     well = landscape(10 * (S - 2) ** 2)
     assert relaxation_rates_per_ns(well) == pytest.approx(20 * D * np.arange(1, 4), rel=1e-3)
-    exact = (1 + erfi(10**0.5 * 1.9) / erfi(10**0.5 * 2)) / 2
-    assert passage.translocation_probability(well, 3.9) == pytest.approx(exact, rel=1e-3)
 
 
 def test_the_flux_from_a_step_is_that_of_free_diffusion():
@@ -63,17 +58,50 @@ def test_the_flux_from_a_step_is_that_of_free_diffusion():
     assert flux.flux_density(landscape(0 * S), (2, 2.1), times) == pytest.approx(exact, rel=2e-3)
 
 
-def test_capture_by_a_bare_pore_is_that_of_a_disc():
-    channel = channel_of(load_case({"molecule": {}}))
-    z = np.linspace(-8, 8, 4001)
-    figures = axis.AxialMotion(channel, z, 0 * z, np.ones(len(z)), True).figures(1)
-    assert figures["capture_rate_per_s"] == pytest.approx(
-        4 * 0.5 * channel.bulk_diffusivity_nm2_per_ns * 6.02214e5, rel=2e-3
-    )
-    # Berezhkovskii and Szabo's 1 / (2 + 4L / πR).
-    assert figures["translocation_probability"] == pytest.approx(
-        1 / (2 + 4 * 9 / (np.pi * 0.5)), rel=2e-3
-    )
+@pytest.mark.parametrize("start", ["top", "bottom"])
+@pytest.mark.parametrize("drop_kT", [-2, 0, 1, 3, 10])
+def test_capture_is_that_of_a_disc_in_its_own_access_field(drop_kT, start):
+    pore = {"shape": "cylinder", "radius_nm": 3, "length_nm": 4}
+    channel = channel_of(load_case({"pore": pore, "molecule": {"radius_nm": 0.05}}))
+    s = np.sinh(np.linspace(0.05, 1.9, 20)) * 3  # a fifth of the drop lies beyond
+    z = np.concatenate([-2 - s[::-1], np.linspace(-2, 2, 9), 2 + s])
+    beyond = np.maximum(np.abs(z) - 2, 0)
+    force = drop_kT * channel.solution.kT_pN_nm * 2 / np.pi * 3 / (9 + beyond**2)
+    samples = {"z_nm": z, "F_z_pN": force * (-1 if start == "top" else 1), "mobility_zz": 1 + 0 * z}
+    sampling.require_enough(channel, z, samples["F_z_pN"])
+    figures = motion_of(channel, Transport(start=start), samples).figures(1)
+    free = 4 * 2.95 * channel.bulk_diffusivity_nm2_per_ns * 6.02214e5
+    gain = drop_kT / -np.expm1(-drop_kT) if drop_kT else 1
+    assert figures["capture_rate_per_s"] == pytest.approx(free * gain, rel=0.02)
+
+
+@pytest.mark.parametrize("start", ["top", "bottom"])
+def test_the_barrier_of_a_cone_is_its_entropy(start):
+    pore = {"shape": "cone", "radius_nm": 1, "wide_radius_nm": 3, "length_nm": 18}
+    channel, z = channel_of(load_case({"pore": pore, "molecule": {}})), np.linspace(-12, 12, 30)
+    samples = {"z_nm": z, "F_z_pN": 0 * z, "mobility_zz": 1 + 0 * z}
+    barrier = motion_of(channel, Transport(start=start), samples).figures(1)["barrier_kT"]
+    assert barrier == pytest.approx(2 * np.log(2.5 / 0.5) * (start == "top"), abs=0.02)
+
+
+@pytest.mark.parametrize("charge_e", [-30, 30])
+def test_the_radial_weight_in_a_weakly_charged_tube_is_bessels(comm, charge_e):
+    from hpc_pnps.simulation.empty_pore import sampled_fields
+    from hpc_pnps.simulation.task import Simulator
+    from hpc_pnps.transport.cross_section import cross_section
+
+    pore = {"shape": "cylinder", "radius_nm": 3, "length_nm": 40, "surface_charge_e_per_nm2": -0.01}
+    keys = {"pore": pore, "electrolyte.concentration_mM": 100, "solver.accuracy": 1e-3}
+    empty = sampled_fields(Simulator(comm).solve(load_case(None, keys)))
+    channel = channel_of(load_case(None, keys | {"molecule.radius_nm": 0.4}))
+    found, water = cross_section(channel, charge_e, empty), channel.solution
+
+    kappa, r = 1 / water.debye_length_nm, np.linspace(0, 2.6, 2001)
+    wall = -0.01 / (water.permittivity * water.vacuum_permittivity_per_nm * kappa * i1(3 * kappa))
+    energy = charge_e * np.exp(0.4 * kappa) / (1 + 0.4 * kappa) * wall * (i0(kappa * r) - 1)
+    weight = np.trapezoid(np.exp(-energy) * 2 * r, r) / 2.6**2
+    assert abs(np.log(weight)) > 0.8
+    assert np.interp(0, found.z_nm, found.log_weight) == pytest.approx(np.log(weight), rel=0.02)
 
 
 def test_the_hybrid_model_is_exact_where_calibrated_and_safe_at_a_zero():
@@ -97,7 +125,9 @@ def test_the_hybrid_model_is_exact_where_calibrated_and_safe_at_a_zero():
 )
 def test_a_poor_sweep_gets_advice(z, words):
     with pytest.raises(InputError, match=words):
-        axis.require_enough(channel_of(load_case({"molecule": {}})), z, np.exp(-((z - 4.5) ** 2)))
+        sampling.require_enough(
+            channel_of(load_case({"molecule": {}})), z, np.exp(-((z - 4.5) ** 2))
+        )
 
 
 def field_with(energy_slope, mobility):
@@ -191,10 +221,6 @@ def test_a_map_places_samples_until_its_tolerance_is_met():
         assert np.abs(computed - true)[inside].max() < 0.02 * np.ptp(true[inside])
 
 
-def summary(run):
-    return np.genfromtxt(f"{run}/transport/summary.csv", delimiter=",", names=True)
-
-
 def test_transport_and_report_from_a_map_along_the_axis():
     case = case_file(
         "solver.estimate_error = false\nmap = { z_nm = [-8, 8], r_nm = 0, tolerance = 0.02 }"
@@ -205,15 +231,29 @@ def test_transport_and_report_from_a_map_along_the_axis():
         [0, 0, 1.9177 - 3.3117 - 0.6297], abs=0.1
     )
     pnps("transport", "case.run", ranks=2)
-    found = summary("case.run")
+    found = csv_of("case.run")
     assert found["flux_hybrid_per_s"] == pytest.approx(found["flux_finite_per_s"], rel=0.1)
     assert found["flux_point_per_s"] < found["flux_finite_per_s"] / 3
-    profiles = np.genfromtxt("case.run/transport/profiles.csv", delimiter=",", names=True)
+    profiles = csv_of("case.run", "profiles")
     assert 3 < profiles["drag_factor"].max() < 4
     pnps("report", "case.run")
     page = Path("case.run/report.html").read_text()
     assert page.count("data:image/png") == len(list(Path("case.run/plots").iterdir())) == 6
     assert "http" not in page.replace("data:image", "").split("base64")[0]
+
+
+def test_a_coarse_map_gives_the_barrier_of_a_fine_sweep():
+    shared = "molecule.charge_e = -3\nsolver.estimate_error = false\noutput.blockade = false\n"
+    coarse = "map = { z_nm = [-8.5, 8.5], r_nm = 0, tolerance = 0.3 }"
+    for name, text in (("map", coarse), ("sweep", "sweep.z_nm = {from=-8.5, to=8.5, points=45}")):
+        pnps("run", case_file(shared + text, f"{name}.toml"), ranks=2)
+        pnps("transport", f"{name}.run")
+    found, fine = csv_of("map.run"), csv_of("sweep.run")
+    assert found["barrier_kT"] == pytest.approx(fine["barrier_kT"], abs=0.1)
+    assert found["translocation_rate_per_s"] == pytest.approx(fine["translocation_rate_per_s"], 0.1)
+    # Along the axis alone the converged climb is 2.19 kT.
+    potential = csv_of("sweep.run", "profiles")["potential_finite_kT"][::-1]
+    assert (potential - np.minimum.accumulate(potential)).max() == pytest.approx(2.19, abs=0.03)
 
 
 def test_transport_refuses_a_short_sweep():
@@ -224,27 +264,21 @@ def test_transport_refuses_a_short_sweep():
 
 def test_trajectories_do_not_depend_on_the_rank_count():
     """The map's rows come from formulas; all that follows is real."""
-    from hpc_pnps.case.tasks import rows_of
-    from hpc_pnps.store.records import RecordWriter
-    from hpc_pnps.workflow.planning import plan_for
-
     tables = {
         "map": {"z_nm": [-7, 7], "r_nm": 1.5, "tolerance": 1},
         "transport": {"trajectories": 1100, "step_nm": 0.15},
+        "output": {"blockade": False},
     }
-    study = make_study(tables, {}, "", Path())
-    rows = rows_of(study, np.insert(mapping.region_of(study).candidates[::17], 1, 0, axis=1))
+    places = mapping.region_of(make_study(tables, {}, "", Path())).candidates
+    places = np.vstack([places[places[:, 0] > 0][::17], places[places[:, 0] == 0][::3]])
     for run, ranks in (("one", 1), ("two", 2)):
-        Path(run).mkdir()
-        plan_for(study, rows).write(Path(run))
-        records = (
-            known_columns(r, z)
-            for r, z in zip(rows.columns["x_nm"], rows.columns["z_nm"], strict=True)
+        made_up_run(
+            run,
+            tables,
+            lambda row: known_columns(row["x_nm"], row["z_nm"]),
+            np.insert(places, 1, 0, 1),
         )
-        records = ({"status": "ok", "finished_unix_s": 0, **record} for record in records)
-        RecordWriter(Path(run)).add_all(zip(rows.keys, records, strict=True))
-        pnps("transport", run, ranks=ranks)
-    assert (
-        Path("one/transport/events.csv").read_text() == Path("two/transport/events.csv").read_text()
-    )
-    assert 0 < summary("one")["brownian_translocation_probability"] < 1
+        assert "holds no blockade" in pnps("transport", run, ranks=ranks)[0]
+    events = [Path(run, "transport/events.csv").read_text() for run in ("one", "two")]
+    assert events[0] == events[1]
+    assert 0 < csv_of("one")["brownian_translocation_probability"] < 1

@@ -48,7 +48,7 @@ def near_the_edge(case: Case, room_nm: np.ndarray) -> dict[int, str]:
 def measured_box_warning(error: float, accuracy: float) -> str:
     if error <= _noticeable(accuracy):
         return ""
-    return f"{BOX_WARNING} the current by up to {error:.1%} from that in endless baths. {_CURE}"
+    return f"{BOX_WARNING} the current by some {error:.1%} from that in endless baths. {_CURE}"
 
 
 def _noticeable(accuracy: float) -> float:

@@ -53,8 +53,11 @@ class Bath:
 
         Within `drift_nm` of the pore, the flow carries ions faster than they diffuse.
         """
-        doubt = abs(self.shift_per_nm) / self.outer_per_nm + _LEAST_DOUBT * endless
-        doubt += (self.pore_nm / self.size_nm) ** 2 + (self.dukhin_nm + drift_nm) / self.size_nm
+        doubt = (
+            abs(self.shift_per_nm) / self.outer_per_nm + (self.dukhin_nm + drift_nm) / self.size_nm
+        )
+        if endless:  # this is a bound, where a warning needs only a fair guess
+            doubt += _LEAST_DOUBT + (self.pore_nm / self.size_nm) ** 2
         return min(doubt, 1)
 
 

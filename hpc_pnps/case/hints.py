@@ -109,6 +109,10 @@ def _match(key: str, candidate: str) -> _Match:
     name = name.replace("diameter", "radius")
 
     score = difflib.SequenceMatcher(None, name, stem).ratio()
+    if given and _UNITS[unit][given] == 1 and unit != "K":  # a short name needs its unit to match
+        score = max(
+            score, difflib.SequenceMatcher(None, f"{name}_{given}", ours.lower()).ratio() - 0.1
+        )
     if name in _SYNONYMS.get(stem, ()):
         score = 0.95 if given else 0.85
     elif unit and not given and name.startswith(f"{stem}_"):  # with a unit that is not known

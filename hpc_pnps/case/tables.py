@@ -187,6 +187,8 @@ class _Reader:
         for at in reversed(range(len(above))):
             number, line = above[at]
             fields = self._headings(line, width)
+            if _DECLARED_UNITS.search(line.casefold()):
+                continue
             if self._holds_only_units(line) or (_is_comment(line) and len(fields) != width):
                 continue
             headings = [heading_of(field) for field in fields]
@@ -211,7 +213,8 @@ class _Reader:
         """A comment may part them otherwise than the rows do, and names may hold spaces."""
         text = line.lstrip("#% ")
         fields = self._split(text)
-        if len(fields) != width and (_is_comment(line) or self._delimiter == " "):
+        ragged = len(fields) != width or any(field.endswith((",", ";")) for field in fields)
+        if ragged and (_is_comment(line) or self._delimiter == " "):
             for mark in ("[,;]", r"\t+| {2,}", r'(?<=[)\]"]) +', r"\s+(?![\s(\[])"):
                 if len(parts := re.split(mark, text.strip())) == width:
                     return [part.strip(' \t"') for part in parts]

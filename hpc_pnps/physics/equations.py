@@ -245,7 +245,9 @@ class Equations:
             self.neutralise()
         elif row in self.species and self.elements.logarithmic:
             rough = self._ion_values[row][self._symbols.rough_concentration]
-            rough.x.array[:] = self.concentration(row)[self._vertices_among_ion_nodes]
+            cloud = -self.species[row].valence * self.layer_potential()
+            lesser = self.concentration(row) * np.exp(-np.maximum(cloud, 0))
+            rough.x.array[:] = lesser[self._vertices_among_ion_nodes]
 
     def neutralise(self) -> np.ndarray:
         """Bring φₙ up to date with the ions, and return Σ cₙ at their nodes. See `terms`.

@@ -93,7 +93,8 @@ def ion_transport(s: Symbols) -> ufl.Form:
 
     A discrete flow is not exactly solenoidal, and would be a source of salt. So the convection of
     c̄, a piecewise linear likeness of c, is integrated by parts with div u = 0. The pressure's
-    space holds c̄, and so the ions are still conserved exactly.
+    space holds c̄, and so the ions are still conserved exactly. Where an ion crowds, c̄ follows cₙ
+    instead, as the body force does: if the two differ, a long cell can pump itself.
 
     Where an ion is flushed out, a coarse mesh balances its fluxes only with c slightly negative,
     and g runs away. Then c stands for the concentration plus a neutral background b, whose flux is

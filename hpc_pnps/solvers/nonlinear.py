@@ -16,7 +16,6 @@ from hpc_pnps.solvers.systems import Systems
 
 BACKGROUND = 0.1  # of the bulk concentration; see `terms.ion_transport`
 _SMALLEST_DRIVE_STEP = 1e-3
-_CALMING_STEPS = 2  # without flow
 
 
 @dataclass
@@ -115,9 +114,8 @@ class Iteration:
         for _ in range(limit):
             ramping = self._raise_voltage()
             equations.set_drive(progress.drive)
-            # After a change of bias, the fixed point's baths are far from neutral for a while.
             calm = 0 if ramping else calm + 1
-            with_flow = calm > (_CALMING_STEPS if cold and scheme == "fixed-point" else 0)
+            with_flow = calm > (self._calming_steps() if cold and scheme == "fixed-point" else 0)
             before = convergence.snapshot(equations)
             step(with_flow)
             change = convergence.largest_change(equations, before)
@@ -152,6 +150,12 @@ class Iteration:
             reason = "its updates were small, but the ions' currents had not settled"
         count = progress.iterations - first
         raise SolveError(f"the {scheme} scheme did not converge in {count} iterations: {reason}")
+
+    def _calming_steps(self) -> int:
+        """Without flow, after the bias is applied. While it is raised the fixed point piles up
+        ions, far from neutral, and they take half as long again to drain."""
+        step, bias = self._settings.voltage_step_mV, abs(self._equations.conditions.bias_mV)
+        return max(2, round(bias / step / 2) if step else 0)
 
     def _raise_voltage(self) -> bool:
         """The paper's voltage schedule. True while the flow must stay off for it."""

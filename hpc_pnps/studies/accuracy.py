@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from hpc_pnps.adaptivity.blockade import SMALLEST_BLOCKADE
 from hpc_pnps.report import style
 from hpc_pnps.report.terminal import aligned
 from hpc_pnps.store.records import Record
@@ -21,6 +22,7 @@ from hpc_pnps.verification.own_mesh import as_own_mesh
 
 SEED = 2016
 _SHAPES = ("cylinder", "cone", "hourglass", "outline", "dna", "mesh")
+_ENDLESS = {"reservoir.endless": True}
 _FINE = {
     2: {"solver.accuracy": 1e-4, "solver.order": 3},
     3: {"solver.accuracy": 2e-3, "solver.order": 3},
@@ -51,7 +53,8 @@ def trials(full: bool) -> list[Trial]:
 
     # Every fourth case is solved in 3D, and half of those lie off the axis.
     for number in range(40 if full else 4):
-        add(f"DNA pore {number}", dna_pore(dice, off_axis=number % 8 == 7), number % 4 == 3)
+        keys = dna_pore(dice, off_axis=number % 8 == 7) | {"output.blockade": number % 8 < 4}
+        add(f"DNA pore {number}", keys, number % 4 == 3)
     dice = Dice(SEED + 1)
     for number in range(72 if full else len(_SHAPES)):
         turn, shape = number // len(_SHAPES), _SHAPES[number % len(_SHAPES)]
@@ -60,6 +63,10 @@ def trials(full: bool) -> list[Trial]:
         keys = any_pore(dice, "cylinder" if own_mesh else shape, off_axis, empty)
         if turn == 11 and not empty:
             keys["molecule.mobility"] = True
+        if turn in (0, 2, 4, 6) and not empty:
+            keys["output.blockade"] = True
+        if turn in (5, 6, 9, 10) and not own_mesh:
+            keys = {k: v for k, v in keys.items() if "reservoir" not in k} | _ENDLESS
         add(f"{shape} {turn}", keys, in_3d, own_mesh)
     for number, row in enumerate(REFERENCES if full else REFERENCES[:2]):
         asked = [(0.01, 3)] if row.radial_pN else [(0.01, 2), (0.001, 2)]
@@ -98,15 +105,22 @@ def _mobility_error(found: Record, fine: Record) -> float:
     return float(np.max([abs(found[name] / fine[name] - 1) for name in names] or np.nan))
 
 
+def _blockade_error(found: Record, fine: Record) -> float:
+    exact = fine.get("blockade", np.nan)
+    return float(abs(found.get("blockade", np.nan) - exact) / max(abs(exact), SMALLEST_BLOCKADE))
+
+
 def _conclude(laboratory: Laboratory, planned: list[Trial], results: dict[str, Record]) -> bool:
     rows = []
     for trial in planned:
         found, fine = results[trial.label], results[f"{trial.name}, fine"]
-        solved = found["status"] == "ok" and "error_estimate" in fine
+        solved = found["status"] == "ok" and not found.get("blockade_shortfall")
+        solved &= "error_estimate" in fine
         row = {"case": trial.name, "dimension": trial.dimension, "asked": trial.accuracy}
         row["true error"] = error_between(found, fine) if solved else np.nan
         row["estimate"] = found.get("error_estimate", np.nan)
         row["of mobility"] = _mobility_error(found, fine)
+        row["of blockade"] = _blockade_error(found, fine)
         row["fine run's"] = fine.get("error_estimate", np.nan)
         row["from reference"] = row["its uncertainty"] = np.nan
         if trial.reference is not None and solved:
@@ -117,7 +131,7 @@ def _conclude(laboratory: Laboratory, planned: list[Trial], results: dict[str, R
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     true, estimate, asked = table["true error"], table["estimate"], table["asked"]
     kept = (true <= asked) & ~(table["from reference"] > asked + table["its uncertainty"])
-    kept &= ~(table["of mobility"] > asked)
+    kept &= ~(table["of mobility"] > asked) & ~(table["of blockade"] > asked)
     ratio = estimate / true
     sharp = (ratio > 1 / 3) & (ratio < 3)
 
@@ -132,16 +146,19 @@ def _conclude(laboratory: Laboratory, planned: list[Trial], results: dict[str, R
     axes.set(xlabel="true error", ylabel="estimate")
     axes.legend(fontsize=8)
     style.save(page, laboratory.folder / "accuracy.png")
-    laboratory.conclude(
+    return laboratory.conclude(
         "accuracy",
         [
             aligned({name: values.tolist() for name, values in table.items()}),
             f"The request is kept in {kept.sum()} of {len(kept)} solves; the largest true error "
             f"is {np.nanmax(true / asked):.2f} of it.",
-            f"The mobility errs by {np.nanmax(table['of mobility'] / asked):.2f} of it at most, in "
-            f"{np.isfinite(table['of mobility']).sum()} solves.",
+            *(
+                f"The {name} errs by {np.nanmax(table[f'of {name}'] / asked):.2f} of it at most, "
+                f"in {np.isfinite(table[f'of {name}']).sum()} solves."
+                for name in ("mobility", "blockade")
+            ),
             f"The estimate is within a factor of 3 in {sharp.sum()}; over the true error it is "
             f"{np.nanmin(ratio):.2f} at least and {np.nanmedian(ratio):.2f} in the median.",
         ],
+        {"no true error exceeds the request": kept.all()},
     )
-    return bool(kept.all())

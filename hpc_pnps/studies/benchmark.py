@@ -25,7 +25,7 @@ from hpc_pnps.simulation.task import Simulator
 from hpc_pnps.store.records import Record
 from hpc_pnps.studies.experiments import Experiment, Laboratory, case_with
 from hpc_pnps.studies.paper_numerics import GRADED, QUASI_UNIFORM, paper_error
-from hpc_pnps.verification.dna_pore import REFERENCES
+from hpc_pnps.verification.dna_pore import REFERENCES, error_between
 
 TARGET = {2: 0.002, 3: 0.01}  # in the paper's measure
 _CASE = REFERENCES[0].keys() | {"molecule.mobility": False}
@@ -53,7 +53,7 @@ def study(laboratory: Laboratory) -> bool:
     if results is None:
         return True
     page, panels = style.figure(1, 2, 4.8)
-    lines = []
+    lines, claims = [], {}
     for dimension, axes in zip((2, 3), panels, strict=True):
         seconds = {}
         for method, name in _METHODS.items():
@@ -69,12 +69,18 @@ def study(laboratory: Laboratory) -> bool:
                 f"{dimension}D: the default takes {ratio:.1f} times less than {_METHODS[method]}.",
                 "",
             ]
+        kept = all(step["true"] <= step["asked"] for step in results[f"ours {dimension}"]["steps"])
+        claims[f"in {dimension}D the default is as accurate as asked"] = kept
+        ours, theirs = (
+            min(step["error"] * step["unknowns"] ** (2 / dimension) for step in found["steps"])
+            for found in (results[f"ours {dimension}"], results[f"goal {dimension}"])
+        )
+        claims[f"in {dimension}D it needs fewer unknowns than the paper's method"] = ours < theirs
         axes.axhline(TARGET[dimension], color="0.6", linewidth=0.7)
         axes.set(xlabel="CPU time (s)", ylabel="error of the force", title=f"{dimension}D")
         axes.legend(fontsize=8)
     style.save(page, laboratory.folder / "benchmark.png")
-    laboratory.conclude("benchmark", lines)
-    return True
+    return laboratory.conclude("benchmark", lines, claims)
 
 
 def _ours(dimension: int, comm: MPI.Comm) -> Record:
@@ -87,6 +93,7 @@ def _ours(dimension: int, comm: MPI.Comm) -> Record:
         record = Simulator(comm).solve(case).record
         error = paper_error(np.array([record["F_electric_z_pN"], record["F_drag_z_pN"]]))
         step = {"asked": accuracy, "unknowns": record["unknowns"], "error": error}
+        step["true"] = error_between(record, REFERENCES[0].record())
         steps.append(step | {"seconds": time.process_time() - start})
     return {"steps": steps}
 
@@ -124,7 +131,8 @@ def _seconds_to_reach(steps: list[Record], dimension: int, ours: bool) -> tuple[
     """Ours counts the run that was asked for the target. The baseline is read off its curve."""
     target = TARGET[dimension]
     if ours:
-        return next(s["seconds"] for s in steps if s["asked"] <= target >= s["error"]), "measured"
+        met = (s["seconds"] for s in steps if s["asked"] <= target >= s["error"])
+        return next(met, np.nan), "measured"
     errors, seconds = (np.log([step[name] for step in steps]) for name in ("error", "seconds"))
     missed = np.flatnonzero(errors > np.log(target))
     if len(missed) and missed[-1] < len(steps) - 1:

@@ -52,11 +52,13 @@ class Laboratory:
         records = on_root(self.world, lambda: read_records(self.folder)[0])
         return None if records is None else {name: records[key] for key, name in names.items()}
 
-    def conclude(self, name: str, lines: list[str]) -> None:
-        """Print the findings, and keep them beside the plots."""
-        text = "\n".join(lines)
+    def conclude(self, name: str, lines: list[str], claims: Mapping[str, object]) -> bool:
+        """Print the findings, and keep them beside the plots. True if every claim holds."""
+        verdicts = [f"{'holds' if holds else 'FAILS'}: {claim}" for claim, holds in claims.items()]
+        text = "\n".join([*lines, *verdicts])
         print(text, flush=True)
         write_whole(self.folder / f"{name}.txt", (text + "\n").encode())
+        return all(claims.values())
 
 
 def case_with(keys: Mapping[str, Any]) -> Case:

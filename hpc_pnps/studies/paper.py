@@ -71,8 +71,7 @@ def study(laboratory: Laboratory) -> bool:
     if results is None:
         return True
     if failed := [f"{n}: {r['message']}" for n, r in results.items() if r["status"] != "ok"]:
-        laboratory.conclude("paper", failed)
-        return False
+        return laboratory.conclude("paper", failed, {"every experiment runs": False})
     empty = {name: np.array(values) for name, values in results["empty pore"].items()}
     analyses = {molecule: _analysis(results, empty, *molecule, heights) for molecule in molecules}
     example = analyses[0.5, -1]
@@ -90,8 +89,30 @@ def study(laboratory: Laboratory) -> bool:
     }
     for name, page in pages.items():
         style.save(page, laboratory.folder / f"{name}.png")
-    laboratory.conclude("paper", [*_numerical_findings(results, plane), *_model_findings(analyses)])
-    return True
+    lines = [*_numerical_findings(results, plane), *_model_findings(analyses)]
+    return laboratory.conclude("paper", lines, _claims(results, plane, example))
+
+
+def _claims(
+    results: dict[str, Record], plane: list[tuple[float, float]], example: Analysis
+) -> dict[str, bool]:
+    """Those of the paper's findings that show at any size of the study."""
+    counts = {p: results["plane {} {}".format(*p)]["iterations"] for p in plane}
+    middle = {name: np.interp(0, example.profile["z_nm"], v) for name, v in example.profile.items()}
+    steps = {m: results[f"refinement 2 {m}"]["steps"][1] for m in REFINEMENTS}
+    work = {method: step["error"] * step["unknowns"] for method, step in steps.items()}
+    tube = results["tube 2 paper-stabilised"]
+    return {
+        "every scheme reaches eight digits": all(results[s]["errors"][-1] < 1e-8 for s in SCHEMES),
+        "the fixed point fails at 1 V": not counts[0.25, 1000]["fixed point"],
+        "the voltage schedule mends that": counts[0.25, 1000]["+ voltage schedule"] > 0,
+        "hybrid fails at -2 e/nm²": not counts[2, 50]["hybrid"],
+        "the Poisson-Boltzmann start mends that": counts[2, 50]["+ PB start"] > 0,
+        "goal-oriented refinement starts better than uniform": work["goal"] < work["uniform"],
+        "the tube's current converges as 1/N in 2D": _rate(tube["unknowns"], tube["errors"]) < -0.8,
+        "the point-size drag is 3 to 4 times too small": 3 < middle["drag_factor"] < 4,
+        "so its total force points the wrong way": middle["F_finite_pN"] * middle["F_point_pN"] < 0,
+    }
 
 
 def _refinement(dimension: int, method: str, cells: int, comm: MPI.Comm) -> Record:

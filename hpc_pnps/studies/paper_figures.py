@@ -37,6 +37,7 @@ def robustness(plane: Mapping[tuple[float, float], Record]) -> Figure:
             ("fixed point", "fixed point", 100, style.BLUE),
             ("+ voltage schedule, 20 iterations", "+ voltage schedule", 20, style.SKY),
             ("+ voltage schedule, 100 iterations", "+ voltage schedule", 100, "#b5dbf3"),
+            ("+ voltage schedule, 200 iterations", "+ voltage schedule", 200, "#c9e9d9"),
         ],
         [("hybrid", "hybrid", 100, style.RED), ("+ PB start", "+ PB start", 100, "#f5c9a8")],
     )

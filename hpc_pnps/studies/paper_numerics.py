@@ -38,7 +38,8 @@ PLAIN: dict[str, Any] = {
 }
 VARIANTS: dict[str, dict[str, Any]] = {
     "fixed point": PLAIN | {"solver.scheme": "fixed-point"},
-    "+ voltage schedule": PLAIN | {"solver.scheme": "fixed-point", "solver.voltage_step_mV": 25},
+    "+ voltage schedule": PLAIN
+    | {"solver.scheme": "fixed-point", "solver.voltage_step_mV": 25, "solver.max_iterations": 200},
     "hybrid": PLAIN | {"solver.max_iterations": 30},
     "+ PB start": PLAIN | {"solver.max_iterations": 30, "solver.start": "poisson-boltzmann"},
 }

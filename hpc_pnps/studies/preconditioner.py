@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from hpc_pnps._collective import on_root
+from hpc_pnps._collective import from_root
 from hpc_pnps.case.layout import Boundary
 from hpc_pnps.geometry.meshing import mesh_layout
 from hpc_pnps.physics.equations import PRESSURE, VELOCITY
@@ -46,7 +46,7 @@ def study(laboratory: Laboratory) -> bool:
     aspects = (1, 10, 100, 1000) if laboratory.full else (1, 1000)
     layered = [counts_in_layers(world, aspect) for aspect in aspects]
 
-    def conclude() -> None:
+    def conclude() -> bool:
         assert spectra is not None
         rows = [spectra[f"spectrum {length}"] for length in lengths]
         table: dict[str, Any] = {"length / radius": lengths}
@@ -61,10 +61,20 @@ def study(laboratory: Laboratory) -> bool:
         lines = [aligned(table)]
         for rows in (counts, layered):
             lines += ["", aligned({name: [row[name] for row in rows] for name in rows[0]})]
-        laboratory.conclude("preconditioner", lines)
+        least = table["with Darcy, least"]
+        claims = {
+            "the Darcy term holds up the least eigenvalue": least[-1] > least[0] / 2,
+            "the mass matrix alone does not": table["mass alone, least"][-1] < least[-1] / 10,
+            "no solve takes over 25 iterations for PNP or 50 for Stokes": all(
+                row["PNP"] <= 25 and row["Stokes"] <= 50 for row in counts + layered
+            ),
+            "the thinnest layers take at most a third more than the thickest": all(
+                layered[-1][system] <= 4 / 3 * layered[0][system] for system in ("PNP", "Stokes")
+            ),
+        }
+        return laboratory.conclude("preconditioner", lines, claims)
 
-    on_root(world, conclude)
-    return True
+    return from_root(world, conclude)
 
 
 def iteration_counts(comm: MPI.Comm, length_nm: float, unknowns: float) -> Record:

@@ -30,5 +30,5 @@ def study(laboratory: Laboratory) -> bool:
     ]
     retried = sum(bool(record["message"]) for record in good)
     summary = f"{len(good)} of {len(records)} met the accuracy; {retried} needed the retry."
-    laboratory.conclude("robustness", [aligned(table), *remarks, summary])
-    return len(good) == len(records)
+    claims = {"every cold start meets the accuracy": len(good) == len(records)}
+    return laboratory.conclude("robustness", [aligned(table), *remarks, summary], claims)

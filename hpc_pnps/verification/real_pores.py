@@ -87,3 +87,11 @@ PROTEIN_OFF_AXIS = {  # at x = 5 nm, to 0.4 %
     "F_dielectric_x_pN": -0.056,
     "F_dielectric_z_pN": -1.862,
 }
+
+SMALL_MOLECULE = hole(15, 30, -0.125, 1500, 100) | {
+    "membrane.permittivity": 7.5,
+    "drive.bias_mV": 100,
+    "molecule.radius_nm": 2,
+    "molecule.charge_e": 0,
+}
+SMALL_BLOCKADES = {0: 1.0252e-3, 15: 6.145e-4, 30: 6.397e-5, 60: 4.5e-7}  # by z in nm
