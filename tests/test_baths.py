@@ -70,7 +70,8 @@ def test_a_pore_too_long_for_the_default_box():
 
 def test_a_far_molecule_feels_the_access_field_of_half_a_space():
     keys = real.hole(3, 4, 0, 1, 1000) | ENDLESS | {"molecule": {"radius_nm": 10, "charge_e": 1}}
-    found = solve(keys, {"molecule.position_nm": [0, 0, 302], "drive.bias_mV": -1000})
+    keys |= {"molecule.position_nm": [0, 0, 302], "drive.bias_mV": -1000}
+    found = solve(keys)
     conductivity = load_case(None, keys).electrolyte._solution().conductivity_S_per_m
     field_mV_per_nm = found["current_pA"] / (2 * math.pi * 300**2 * conductivity)
     expected = 1.5 * 0.1602177 * field_mV_per_nm  # the current must go round the sphere

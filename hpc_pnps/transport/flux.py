@@ -19,9 +19,9 @@ def flux_density(path: Landscape, channel: tuple[float, float], times_ns: np.nda
     At time zero the molecules fill the bath before the channel. Beyond the landscape they feel no
     force, and diffuse as at its ends.
     """
-    inner = np.union1d(np.linspace(path.s_nm[0], path.s_nm[-1], 601), channel)
+    inner = np.union1d(path.s_nm[np.linspace(0, len(path.s_nm) - 1, 601).astype(int)], channel)
     inner = inner[np.append(True, np.diff(inner) > 1e-6)]
-    spacing = np.ptp(inner) / 600
+    spacing = min(np.diff(inner)[[0, -1]].min(), BATH_NM / 100)
     outward = np.geomspace(10 * spacing, BATH_NM, 150) - 9 * spacing
     s = np.concatenate([inner[0] - outward[::-1], inner, inner[-1] + outward])
     widths, middles = np.diff(s), (s[1:] + s[:-1]) / 2
