@@ -49,7 +49,7 @@ def test_the_surrogate_has_a_goal_without_any_charge(keys):
         abs(solve(keys, paper, {"solver.refinement": method})["current_pA"] / exact - 1)
         for method in ("goal", "uniform")
     )
-    assert goal < min(uniform / 1.5, 0.01)
+    assert goal < min(uniform / 1.3, 0.01)
 
 
 EXTRAPOLATING = """

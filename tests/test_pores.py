@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import EXAMPLES, case_file, pnps, row_of, solve
+from support import EXAMPLES, case_file, pnps, row_of, solve, toml
 
 from hpc_pnps import InputError, load_case, read_results
 from hpc_pnps.verification.dna_pore import REFERENCES, error_between
@@ -84,9 +84,9 @@ def test_a_symmetric_pore_does_not_rectify():
     assert row_of("cylinder.run", 2)["current_pA"] == pytest.approx(0, abs=1e-6)
 
 
-def test_a_negative_cone_conducts_better_with_its_tip_negative():
+def test_a_negative_cone_conducts_better_when_cations_enter_at_its_tip():
     pnps("run", EXAMPLES / "cone.toml")
-    assert rectification("cone.run") < 0.7
+    assert rectification("cone.run") > 1.3
     results = read_results("cone.run")
     cold = solve(
         load_case(EXAMPLES / "cone.toml").model_dump(exclude_unset=True), {"drive.bias_mV": -200}
@@ -141,7 +141,12 @@ def test_a_wall_is_a_profile_and_as_an_outline_is_warned_of():
     keys = {"pore": BARE, "electrolyte": {"salt": "KCl", "concentration_mM": 100}}
     keys |= {"drive.bias_mV": 100, "reservoir": {"radius_nm": 1000, "height_nm": 2000}}
     found = solve(keys, {"pore.shape": "profile", "pore.profile": BULLET[::-1]})
-    assert (found["current_pA"], found["message"]) == (pytest.approx(420.5, rel=0.01), "")
+    solid = {"pore.shape": "outline", "pore.outline": [*BULLET, [25, 50], [25, -50]]}
+    solid["membrane.thickness_nm"] = 100
+    assert found["message"] == ""
+    assert error_between(found, solve(keys, solid, {"pore.permittivity": 2})) < 2e-3
+    # The bias charges the sharp tip, so its permittivity shows. Here that is an outline's 12.
+    assert solve(keys, solid)["current_pA"] == pytest.approx(420.5, rel=0.01)
     with pytest.warns(UserWarning, match='shape = "profile"'):
         solve(keys, {"pore.shape": "outline", "pore.outline": BULLET})
 
@@ -288,7 +293,8 @@ def test_water_that_the_solids_seal_off_carries_nothing():
     notched = [[1, -3], [3, -3], [3, 3], [1, 3], [1, 2.5], [2.5, 2.5], [2.5, 2], [1, 2]]
     capped = [[1, -3], [2, -3], [2, 2], [3, 2], [3, 0], [4, 0], [4, 3], [1, 3]]
     for outline, sealed in ((notched, False), (capped, True)):
-        case = case_file(f"pore = {{ shape = 'outline', outline = {outline} }}")
+        keys = {"pore.shape": "outline", "pore.outline": outline, "reservoir.endless": True}
+        case = case_file(toml(keys))
         _, err = pnps("run", case, "-o", str(sealed))
         assert ("seal off" in err) == sealed
-        assert row_of(str(sealed))["message"] == ""
+        assert row_of(str(sealed))["message"].startswith("The solids seal off") == sealed

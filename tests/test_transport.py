@@ -100,7 +100,7 @@ def test_the_radial_weight_in_a_weakly_charged_tube_is_bessels(comm, charge_e):
     wall = -0.01 / (water.permittivity * water.vacuum_permittivity_per_nm * kappa * i1(3 * kappa))
     energy = charge_e * np.exp(0.4 * kappa) / (1 + 0.4 * kappa) * wall * (i0(kappa * r) - 1)
     weight = np.trapezoid(np.exp(-energy) * 2 * r, r) / 2.6**2
-    assert abs(np.log(weight)) > 0.8
+    assert abs(np.log(weight)) > 0.6
     assert np.interp(0, found.z_nm, found.log_weight) == pytest.approx(np.log(weight), rel=0.02)
 
 

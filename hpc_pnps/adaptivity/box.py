@@ -11,6 +11,7 @@ from hpc_pnps.adaptivity.indicators import Energies
 from hpc_pnps.case import baths
 from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.observables import Observables
+from hpc_pnps.physics.scales import PA_PER_CHARGE_PER_NS
 
 
 def box_error(equations: Equations, found: Observables, endless: bool) -> float:
@@ -32,9 +33,19 @@ def box_error(equations: Equations, found: Observables, endless: bool) -> float:
         outer = beyond & (np.hypot(r, nodes[..., -1] - bath.mouth_z_nm) > bath.size_nm / 2)
         doubts += outer.mean(axis=1) * bath.doubt(drift, endless)
     doubts *= domain.share_in_channel[: len(nodes)] == 0
+    in_bulk = np.ones(len(nodes), dtype=bool)
+    if equations.background:  # then g is steep in a double layer, where nothing flows
+        layer = equations.fields[equations.ions[0]].copy()
+        layer.x.array[:] = equations.layer_potential()
+        in_bulk = np.abs(equations.meshes.cellwise(layer)[: len(nodes)]).max(axis=(1, 2)) < 0.02
     for (name, ion), current in zip(equations.species.items(), found.ion_currents_pA, strict=True):
         spent = energies.of(name, fields[name])
-        share = total(domain.comm, doubts * spent) / max(total(domain.comm, spent), 1e-300)
+        spent *= in_bulk
+        whole = total(domain.comm, spent)
+        if equations.background:
+            flux = current / (ion.valence or 1) / PA_PER_CHARGE_PER_NS / domain.copies
+            whole = max(whole, abs(flux * equations.chemical_drop(name)))
+        share = total(domain.comm, doubts * spent) / max(whole, 1e-300)
         # Out of a salty bath, the flux grows exponentially with what drives it.
         gain = max(abs(math.log(ion.bottom_mM / ion.top_mM)) / 2, 1)
         error += gain * share * abs(current) / found.current_scale_pA

@@ -15,7 +15,7 @@ import numpy as np
 
 from hpc_pnps.case.electrolyte import Solution
 from hpc_pnps.case.layout import Boundary, Layout
-from hpc_pnps.geometry.cells import NO_SURFACE, Cells, determinants, edge_ends, in_space
+from hpc_pnps.geometry.cells import NO_SURFACE, Cells, determinants, edge_ends, in_space, jacobians
 from hpc_pnps.geometry.walls import Walls
 
 _MOST_ROOM = 0.5  # of the way to a vertex's neighbours in the water
@@ -182,9 +182,9 @@ def _stack(cells: Cells, walls: Walls, depths: np.ndarray) -> tuple[Cells, np.nd
     sides, floor = walls.surface_at_ridges(), walls.tags.copy()
     front, surface = walls.vertices.copy(), cells.surface.copy()
     turns = turn[walls.vertices].reshape(len(front), -1)
-    feet = cells.points[walls.vertices]
-    inward = walls.normals.mean(axis=1, keepdims=True)
-    handedness = np.sign(np.linalg.det(np.hstack([feet[:, 1:] - feet[:, :1], inward])))
+    # A layer's cell is a wall's cell with the vertex off the wall moved to the last place.
+    handedness = np.sign(np.linalg.det(jacobians(cells.points[cells.nodes[walls.cell]])))
+    handedness *= (-1) ** (dimension - walls.facet)
     parts, folded = [], np.zeros(len(front), dtype=bool)
     for steps in np.argsort(turns, axis=1).T:
         (facet,) = np.nonzero(np.isfinite(turns[np.arange(len(front)), steps]))
