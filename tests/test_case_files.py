@@ -137,7 +137,9 @@ def test_keys_are_those_of_released_run_directories():
     assert rows("[molecule]").keys == ["8341ebfd5bcb9c6f5f270bd9"]
 
 
-@pytest.mark.parametrize("name", ["force-profile", "cylinder", "hourglass", "outline", "map"])
+@pytest.mark.parametrize(
+    "name", ["force-profile", "cylinder", "hourglass", "outline", "profile", "map"]
+)
 def test_what_check_prints_is_the_same_case(name):
     study = load_study(EXAMPLES / f"{name}.toml")
     plan = plan_for(study, first_rows(study))

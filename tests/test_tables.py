@@ -142,6 +142,7 @@ def test_other_habits(text, columns, expected):
         ("# along (nm), across (nm)\n20,45\n", OUTLINE, "are not known"),
         ("# the outline (A) of pore 7\n20,45\n", OUTLINE, "may mean that r is in Å"),
         ("Vcmd (mV),I1 (pA),I2 (pA)\n100,2,3\n", CURVE, "current stands twice"),
+        (HOLE.replace("  9.00000", "*********"), PROFILE, "line 3 breaks"),
         ('{"a": 1}', PROFILE, "not CHAP's"),
         ("", OUTLINE, "no row of numbers"),
         ("1,2\n" * 300, OUTLINE, "the limit is 100"),
@@ -167,6 +168,9 @@ def test_check_says_what_it_took_and_doubts_small_numbers():
     assert "current from column 1 ('I (nA)'), in nA; bias from column 2 ('V'), in mV (ass" in out
     assert "Warning: iv.csv: the largest bias is 1.5 mV" in err
     with pytest.warns(UserWarning, match="the largest bias"):
+        load_case("case.toml")
+    Path("iv.csv").write_text("# Itot,Vapp\n1500,200\n")
+    with pytest.warns(UserWarning, match="taken as bias_mV,current_pA"):
         load_case("case.toml")
 
 

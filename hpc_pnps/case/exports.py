@@ -32,6 +32,9 @@ def _of_hole(text: str, header: re.Match[str]) -> str:
     if _HOLE_HEADER.search(text, header.end()):
         raise InputError("it holds several of HOLE's profiles. Keep one.")
     table = _HOLE_TABLE.match(text, header.end())
+    if "(sampled)" in text[(end := table.end() if table else header.end()) :]:
+        number = text.count("\n", 0, end) + 2
+        raise InputError(f"line {number} breaks HOLE's table. Correct it or remove it.")
     rows = re.findall(r"\n *(\S+) +(\S+).*", table[0] if table else "")
     lines = ["z (Å),r (Å)", *map(",".join, rows)]
     return "\n" * text.count("\n", 0, header.start()) + "\n".join(lines)

@@ -101,6 +101,7 @@ class _Reader:
         self._delimiter = " "
         self._marks: dict[str, Line] = {}  # a value with each kind of decimal mark
         self._in_cells: dict[str, str] = {}  # by column: a unit that stands beside its numbers
+        self._doubts: list[str] = []
 
     def read(self, most_rows: int) -> Table:
         self._delimiter = _delimiter([line for _, line in self._rows])
@@ -125,8 +126,9 @@ class _Reader:
                 values[row, slot] = self._value(field, number, place)
         self._check_decimal_marks([field for _, fields in data for field in fields])
         columns = {place.column.names[0]: values[:, i] for i, place in enumerate(places)}
+        self._check_sizes(places, values)
         taken = f"{len(data):,} rows; {'; '.join(map(self._described, places))}"
-        return Table(columns, [n for n, _ in data], taken, self._check_sizes(places, values))
+        return Table(columns, [n for n, _ in data], taken, self._doubts)
 
     def _unit_of(self, place: _Place) -> str:
         return self._in_cells.get(place.column.names[0], place.unit)
@@ -136,9 +138,8 @@ class _Reader:
         unit = self._unit_of(place) or f"{next(iter(place.column.quantity.units))} (assumed)"
         return f"{place.column.names[0]} from {source}, in {unit}"
 
-    def _check_sizes(self, places: list[_Place], values: np.ndarray) -> list[str]:
-        """Refuse numbers that cannot be meant, and return doubts about those that hardly can."""
-        doubts = []
+    def _check_sizes(self, places: list[_Place], values: np.ndarray) -> None:
+        """Refuse numbers that cannot be meant, and doubt those that hardly can."""
         for place in places:
             quantity, name = place.column.quantity, place.column.names[0]
             size = np.abs(values[:, [p.column.quantity is quantity for p in places]]).max()
@@ -151,8 +152,7 @@ class _Reader:
             )
             if size and not max(refused, quantity.possible[0]) <= size <= quantity.possible[1]:
                 raise InputError(text)
-            doubts += [text] * bool(0 < size <= doubted)
-        return doubts
+            self._doubts += [text] * bool(0 < size <= doubted)
 
     def _split(self, line: str) -> list[str]:
         if self._delimiter == " ":
@@ -243,6 +243,13 @@ class _Reader:
                 f"line {self._rows[-1][0]}: {len(used)} columns and no header, so it is not clear "
                 f"which is which. Add a first line like {self._example}."
             )
+        for number, line in above[-1:]:
+            words = re.fullmatch(r"[#% ]+\w+(?:\s*[,;\t]\s*\w+)+\s*", line)
+            if words and len(re.findall(r"\w+", line)) == len(used) and not stated:
+                self._doubts.append(
+                    f"line {number}: {line[:40]!r} names no column that is known, so they are "
+                    f"taken as {self._example}. Name them so, if that is right."
+                )
         return [
             _Place(column, index, self._unit(column, "", stated, 1))
             for column, index in zip(columns, used, strict=True)
