@@ -73,11 +73,11 @@ def solve(case: Case, comm: MPI.Comm | None = None) -> dict[str, Any]:
 
 def read_results(run: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     """The columns of a run directory, finished or not, or of a `results.h5`. Needs no MPI."""
-    from hpc_pnps.store.corrections import OUTDATED_BLOCKADE
+    from hpc_pnps.store.corrections import OUTDATED_BLOCKADE, has_outdated_blockades
     from hpc_pnps.store.results import read_table
 
     table = read_table(Path(run))
-    if any(OUTDATED_BLOCKADE in message for message in set(table["message"])):
+    if has_outdated_blockades(table):
         warnings.warn(f"{run}: {OUTDATED_BLOCKADE}", stacklevel=2)
     return table
 

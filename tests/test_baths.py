@@ -94,3 +94,15 @@ def test_each_row_gets_its_own_warnings():
     inside, at_the_edge = read_results("case.run/results.h5")["message"]
     assert inside == ""
     assert "comes within 0.5 nm" in at_the_edge
+
+
+def test_the_papers_elements_take_endless_baths_too():
+    paper = {"solver.discretisation": "paper", "solver.accuracy": 0.02}
+    assert solve(paper)["message"] == ""
+    assert error_between(solve(paper, ENDLESS), solve(ENDLESS)) < 0.02
+
+
+def test_an_endless_charged_membrane_has_no_free_energy():
+    keys = ENDLESS | {"drive.bias_mV": 0}
+    assert solve(keys)["free_energy_kT"] > 0
+    assert math.isnan(solve(keys, {"membrane.surface_charge_e_per_nm2": -0.1})["free_energy_kT"])

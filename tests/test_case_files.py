@@ -68,6 +68,8 @@ def test_bad_input_names_the_file_and_the_cure(text, words):
     [
         ("pore.diameter_nm = 5", "[pore], write: radius_nm = 2.5"),
         ("pore.outer_diameter_A = 50", "outer_radius_nm = 2.5"),
+        ("pore.inner_diameter_nm = 4", ": radius_nm = 2"),
+        ("molecule.concentration_mM = 2", "[transport], write: concentration_mM = 2"),
         ("reservoir.radius_um = 2", "[reservoir], write: radius_nm = 2000"),
         ("molecule.diameter_nm = 3", "[molecule], write: radius_nm = 1.5"),
         ("molecule.position_A = [0, 1, 20]", "position_nm = [0, 0.1, 2]"),
@@ -94,7 +96,15 @@ def test_a_hint_gives_the_converted_line(text, line):
 
 
 @pytest.mark.parametrize(
-    "text", ["pore.colour = 1", "membrane.position_nm = 1", "drive.frequency = 9"]
+    "text",
+    [
+        "pore.colour = 1",
+        "pore.potential_mV = 1",
+        "molecule.diffusivity_nm2_per_ns = 1",
+        "molecule.surface_charge_e_per_nm2 = 1",
+        "membrane.position_nm = 1",
+        "drive.frequency = 9",
+    ],
 )
 def test_no_hint_where_none_is_near(text):
     with pytest.raises(InputError) as error:

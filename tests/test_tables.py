@@ -107,6 +107,9 @@ def test_any_bytes_give_numbers_or_a_message(tmp_path_factory, data):
         ("# rad (A), height (A)\n10,-45\n", OUTLINE, {"r": [1], "z": [-4.5]}),
         (HOLE, PROFILE, {"r": [0.9, 0.4], "z": [-2, -1]}),
         (CHAP, PROFILE, {"r": [0.9, 0.4], "z": [-2, -1]}),
+        ("V (mV),Ipore (pA),std (pA)\n200,1500,10\n", CURVE, IV),
+        ("# measured current\n200 1500\n", CURVE, IV),
+        ("# pore A, day 2\n# current vs voltage, up to 5 nA, in 100 mM\n200,1500\n", CURVE, IV),
         ("I (nA);V (V)\n0,2;0,1\n", CURVE, {"bias": [100], "current": [200]}),
     ],
 )
@@ -138,6 +141,14 @@ def test_other_habits(text, columns, expected):
         ("bias_mV,current_pA\n100,1e-9\n", CURVE, "the largest current is 1e-09 pA"),
         ("x,y,z\n0,0,2e-9\n", POSITIONS, "Name the units"),
         ("# Itot,V\n1500,200\n", CURVE, "current stands nowhere"),
+        ("V (mV),mean current,std (pA)\n200,1500,10\n", CURVE, "current stands nowhere"),
+        ("# bias_mV  current_nA  (KCl 1 M)\n200 1.5\n", CURVE, "may mean that current is in nA"),
+        ("# pA, mV\n1500,200\n", CURVE, "another order"),
+        ("# Ipore Vbias\n1500 200\n", CURVE, "another order"),
+        ("# Column 1: current (pA)\n# Column 2: voltage (mV)\n1500,200\n", CURVE, "another order"),
+        ("# r z (in Angstrom)\n10 20\n", OUTLINE, "may mean that r is in Å"),
+        ("# coordinates are Angstroms\n10,20\n", OUTLINE, "may mean that r is in Å"),
+        ("# r, z / Angstrom\n10,20\n", OUTLINE, "may mean that r is in Å"),
         ("# diameter (A), height (A)\n20,45\n", OUTLINE, "r stands nowhere"),
         ("# along (nm), across (nm)\n20,45\n", OUTLINE, "are not known"),
         ("# the outline (A) of pore 7\n20,45\n", OUTLINE, "may mean that r is in Å"),
@@ -169,7 +180,7 @@ def test_check_says_what_it_took_and_doubts_small_numbers():
     assert "Warning: iv.csv: the largest bias is 1.5 mV" in err
     with pytest.warns(UserWarning, match="the largest bias"):
         load_case("case.toml")
-    Path("iv.csv").write_text("# Itot,Vapp\n1500,200\n")
+    Path("iv.csv").write_text("# drive,response\n200,1500\n")
     with pytest.warns(UserWarning, match="taken as bias_mV,current_pA"):
         load_case("case.toml")
 

@@ -33,16 +33,14 @@ def box_error(equations: Equations, found: Observables, endless: bool) -> float:
         outer = beyond & (np.hypot(r, nodes[..., -1] - bath.mouth_z_nm) > bath.size_nm / 2)
         doubts += outer.mean(axis=1) * bath.doubt(drift, endless)
     doubts *= domain.share_in_channel[: len(nodes)] == 0
-    in_bulk = np.ones(len(nodes), dtype=bool)
-    if equations.background:  # then g is steep in a double layer, where nothing flows
-        layer = equations.fields[equations.ions[0]].copy()
-        layer.x.array[:] = equations.layer_potential()
-        in_bulk = np.abs(equations.meshes.cellwise(layer)[: len(nodes)]).max(axis=(1, 2)) < 0.02
+    # With a background or the paper's unknowns, g is steep in a double layer where nothing flows.
+    blurred = bool(equations.background) or not equations.elements.logarithmic
+    in_bulk = _is_neutral(equations)[: len(nodes)] if blurred else 1.0
     for (name, ion), current in zip(equations.species.items(), found.ion_currents_pA, strict=True):
         spent = energies.of(name, fields[name])
-        spent *= in_bulk
+        spent *= in_bulk * domain.is_water[: len(nodes)]
         whole = total(domain.comm, spent)
-        if equations.background:
+        if blurred:
             flux = current / (ion.valence or 1) / PA_PER_CHARGE_PER_NS / domain.copies
             whole = max(whole, abs(flux * equations.chemical_drop(name)))
         share = total(domain.comm, doubts * spent) / max(whole, 1e-300)
@@ -50,3 +48,11 @@ def box_error(equations: Equations, found: Observables, endless: bool) -> float:
         gain = max(abs(math.log(ion.bottom_mM / ion.top_mM)) / 2, 1)
         error += gain * share * abs(current) / found.current_scale_pA
     return float(error)
+
+
+def _is_neutral(equations: Equations) -> np.ndarray:
+    """For each cell."""
+    charges = [ion.valence * equations.concentration(n) for n, ion in equations.species.items()]
+    excess = equations.fields[equations.ions[0]].copy()
+    excess.x.array[:] = np.sum(charges, axis=0) / np.abs(charges).sum(axis=0)
+    return np.asarray(np.abs(equations.meshes.cellwise(excess)).max(axis=(1, 2)) < 0.02)

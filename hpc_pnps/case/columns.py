@@ -66,6 +66,9 @@ CURVE = (
     Column(("current", "i", "im", "j"), CURRENT),
 )
 
+LABELS = {"index", "id", "idx", "n", "no", "nr", "point", "row", "name", "label", "note", "comment"}
+
+_SPREAD = re.compile(r"err|std|dev|noise|sigma|uncert|\b(sd|sem?|rms|var)\b|[±δσ]")
 _HEADING = re.compile(r"([^\W\d_]+)(?:[\s_(\[/,]+(?:in\s+)?([^\s)\]]*)[)\]]?)?")
 _TRAILING_UNIT = re.compile(r"(?:[(\[]\s*([^\W\d_]+)\s*[)\]]|(?:[_/]|\sin\s)([^\W\d_]+))$")
 
@@ -79,17 +82,26 @@ def heading_of(field: str) -> tuple[str, str]:
     return ("", unit[1] or unit[2]) if unit else ("", "")
 
 
-def columns_under(
-    headings: Sequence[tuple[str, str]], wanted: Sequence[Column]
-) -> list[Column | None]:
+def columns_under(fields: Sequence[str], wanted: Sequence[Column]) -> list[Column | None]:
     """By name, or else by a unit that only one column can have: `Vapp (mV)` is the bias."""
+    headings = [heading_of(field) for field in fields]
+    names = {name for column in wanted for name in column.names} | LABELS
+    with_unit = [bool(_TRAILING_UNIT.search(field.strip('" '))) for field in fields]
+    # A strange column without a unit might be the one that is meant.
+    clear = all(
+        unit or name in names or not field
+        for unit, (name, _), field in zip(with_unit, headings, fields, strict=True)
+    )
     found: list[Column | None] = [None] * len(headings)
     for column in wanted:
-        alone = [other.quantity for other in wanted].count(column.quantity) == 1
+        alone = clear and [other.quantity for other in wanted].count(column.quantity) == 1
         ranks = []
-        for name, unit in headings:
+        for (name, unit), field, stated in zip(headings, fields, with_unit, strict=True):
             fits = bool(column.quantity.unit(unit))
-            ranks.append((2 + (fits or not unit)) * (name in column.names) or int(alone and fits))
+            by_unit = (
+                alone and fits and stated and not _SPREAD.search(field.casefold().replace("_", " "))
+            )
+            ranks.append((2 + (fits or not unit)) * (name in column.names) or int(by_unit))
         for index, rank in enumerate(ranks):
             if rank == max(ranks) > 0 and (rank > 1 or found[index] is None):
                 found[index] = column

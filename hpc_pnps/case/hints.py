@@ -57,8 +57,17 @@ _SYNONYMS = {
     "permittivity": ("epsilon", "eps", "dielectric_constant", "relative_permittivity"),
     "temperature": ("temp", "t"),
     "viscosity": ("eta",),
+    "radius": ("inner_radius", "tip_radius", "neck_radius", "min_radius", "r"),
 }
-_BODIES = {"pore": 0, "membrane": 0, "reservoir": 1, "molecule": 2}
+# The same word in two of these tables is another quantity.
+_SUBJECTS = {
+    "pore": 0,
+    "membrane": 0,
+    "reservoir": 1,
+    "molecule": 2,
+    "transport": 2,
+    "electrolyte": 3,
+}
 _NEAR = 0.78
 
 
@@ -117,7 +126,9 @@ def _match(key: str, candidate: str) -> _Match:
         score = 0.95 if given else 0.85
     elif unit and not given and name.startswith(f"{stem}_"):  # with a unit that is not known
         score = 0.8
-    if _BODIES.get(table, -1) != _BODIES.get(our_table, -1) and {table, our_table} <= {*_BODIES}:
+    subjects = [_SUBJECTS.get(each.partition(".")[0]) for each in (table, our_table)]
+    elsewhere = subjects[0] is not None and subjects[1] is None and name != stem
+    if elsewhere or (None not in subjects and subjects[0] != subjects[1]):
         score = 0
     if score >= _NEAR:
         score += 0.1 * (table == our_table) + 0.02 * bool(given)

@@ -12,9 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_pnps.case.columns import Column, columns_under, heading_of
+from hpc_pnps.case import titles
+from hpc_pnps.case.columns import LABELS, Column, columns_under, heading_of
 from hpc_pnps.case.exports import as_plain_table
 from hpc_pnps.case.text import read_text
+from hpc_pnps.case.titles import Line
 from hpc_pnps.errors import InputError
 
 LIMIT_MB = 20
@@ -26,23 +28,6 @@ _VALUE = re.compile(rf"({_NUMBER})\s*([^\W\d]*)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _DECLARED_UNITS = re.compile(r"\bunits?\b\s*(?:[:=,;\t]|is\b|are\b)(.*)")
 _MENTIONED_UNIT = re.compile(r"(?:\bin |\bunits? (?:of )?|[(\[])([^\W\d_]+)\b")
-_LONE_A = re.compile(r"[(\[]A[)\]]|\bin A\b")  # amperes, ångströms, or part of a title
-_LABELS = (
-    "index",
-    "id",
-    "idx",
-    "n",
-    "no",
-    "nr",
-    "point",
-    "row",
-    "name",
-    "label",
-    "note",
-    "comment",
-)
-
-Line = tuple[int, str]
 
 
 @dataclass(frozen=True)
@@ -112,7 +97,8 @@ class _Reader:
             raise _too_many(most_rows)
         data = [(n, self._split(line)) for n, line in self._rows if n >= first]
         used = sorted({i for _, fields in data for i, field in enumerate(fields) if field})
-        places, width = self._layout([line for line in self._lines if line[0] < first], used)
+        above = [line for line in self._lines if line[0] < first]
+        places, width = self._layout(above, used)
 
         values = np.empty((len(data), len(places)))
         for row, (number, fields) in enumerate(data):
@@ -126,6 +112,9 @@ class _Reader:
                 values[row, slot] = self._value(field, number, place)
         self._check_decimal_marks([field for _, fields in data for field in fields])
         columns = {place.column.names[0]: values[:, i] for i, place in enumerate(places)}
+        for place in places:
+            if not self._unit_of(place):
+                titles.refuse_other_units(above, place.column, self._example)
         self._check_sizes(places, values)
         taken = f"{len(data):,} rows; {'; '.join(map(self._described, places))}"
         return Table(columns, [n for n, _ in data], taken, self._doubts)
@@ -192,11 +181,12 @@ class _Reader:
             if self._holds_only_units(line) or (_is_comment(line) and len(fields) != width):
                 continue
             headings = [heading_of(field) for field in fields]
-            known = columns_under(headings, self._wanted)
+            known = columns_under(fields, self._wanted)
             loose = self._delimiter == " " or len(fields) < width
             if loose and not all(known) and len(fields) != width:
                 continue
-            if not any(known):
+            prose = not re.search(r"[,;\t(\[/_]", line)
+            if not any(known) or (_is_comment(line) and prose and not all(known)):
                 if _is_comment(line) and all(self._is_unit(unit) for _, unit in headings):
                     raise self._unknown_columns(number, line)
                 continue
@@ -243,6 +233,7 @@ class _Reader:
                 f"line {self._rows[-1][0]}: {len(used)} columns and no header, so it is not clear "
                 f"which is which. Add a first line like {self._example}."
             )
+        titles.refuse_other_order(above, columns, self._example)
         for number, line in above[-1:]:
             words = re.fullmatch(r"[#% ]+\w+(?:\s*[,;\t]\s*\w+)+\s*", line)
             if words and len(re.findall(r"\w+", line)) == len(used) and not stated:
@@ -265,7 +256,7 @@ class _Reader:
                 )
         unknown = [field for field, column in zip(fields, found, strict=True) if not column]
         # With a coordinate missing, a strange column may well be that one.
-        near = [field for field in unknown if field and heading_of(field)[0] not in _LABELS]
+        near = [field for field in unknown if field and heading_of(field)[0] not in LABELS]
         if near and len(fields) - len(unknown) < len(self._wanted):
             raise InputError(
                 f"line {number}: the column {near[0]} is not known. Name them {self._example}."
@@ -301,7 +292,7 @@ class _Reader:
                     )
             elif _is_comment(line) and self._holds_only_units(line):
                 words = re.findall(r"[^\W\d_]+", text)
-            stated += words + ["A?"] * bool(_LONE_A.search(line))
+            stated += words
         return stated
 
     def _is_unit(self, word: str) -> bool:
@@ -319,11 +310,6 @@ class _Reader:
             raise InputError(
                 f"line {number}: {word!r} is not a unit of {column.names[0]} that is known. Name "
                 f"the columns like {self._example}, or with {', '.join(column.quantity.units)}."
-            )
-        if not units and "A?" in stated and (unit := column.quantity.unit("a")):
-            raise InputError(
-                f"line {number}: an A above the numbers may mean that {column.names[0]} is in "
-                f"{unit}. Give each column its unit, like {self._example}."
             )
         return units.pop() if units else ""
 

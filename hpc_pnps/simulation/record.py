@@ -8,6 +8,7 @@ import numpy as np
 
 from hpc_pnps.adaptivity.blockade import Blockade
 from hpc_pnps.case.advice import measured_box_warning
+from hpc_pnps.case.baths import baths_of
 from hpc_pnps.case.schema import Case
 from hpc_pnps.physics.observables import free_energy_kT
 from hpc_pnps.simulation.adaptive import Outcome, State
@@ -38,13 +39,16 @@ def record_of(case: Case, outcome: Outcome, state: State) -> Record:
         "nonlinear_iterations": state.other_iterations + state.iterations,
         "stokes_iterations": state.stokes_iterations,
     }
-    ions = equations.conditions.solution.ions
+    solution = equations.conditions.solution
+    ions = solution.ions
     for ion, current in zip(ions, found.ion_currents_pA.tolist(), strict=True):
         record[f"current_{ion.name}_pA"] = current
     if abs(found.current_pA) > _NO_CURRENT_PA and not equations.conditions.is_equilibrium:
         cations = found.ion_currents_pA[[ion.valence > 0 for ion in ions]].sum()
         record["transport_number"] = float(cations / found.current_pA)
-    if equations.conditions.is_equilibrium:
+    # That of an endless, charged membrane is infinite.
+    unbounded = case.reservoir.endless and baths_of(level.domain.layout, solution)[0].dukhin_nm
+    if equations.conditions.is_equilibrium and not unbounded:
         record["free_energy_kT"] = free_energy_kT(equations)
     if level.domain.layout.has_molecule:
         parts = 3 if case.molecule is None or case.molecule.dielectric_force else 2

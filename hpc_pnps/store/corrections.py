@@ -28,6 +28,10 @@ def has_outdated_transport(run: Path) -> bool:
     return arrays is not None and int(arrays.get("revision", 1)) < TRANSPORT_REVISION
 
 
+def has_outdated_blockades(table: Mapping[str, np.ndarray]) -> bool:
+    return any(OUTDATED_BLOCKADE in message for message in set(table.get("message", ())))
+
+
 def lacks_blockade(record: Record) -> bool:
     """Whether a solved task has yet to be compared with the empty pore on its own mesh."""
     return bool(record["status"] == "ok" and not {"blockade_note", "failed_later"} & set(record))

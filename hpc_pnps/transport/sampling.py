@@ -12,6 +12,7 @@ from hpc_pnps.transport.channel import Channel
 
 LARGEST_DOUBT_KT = 0.1  # in the potential, from any one interval: a tenth in a rate
 LARGEST_TAIL_DOUBT_KT = 0.3
+_ELSEWHERE = "with reservoir.endless = true and in a new directory"
 
 
 @dataclass(frozen=True)
@@ -50,12 +51,15 @@ def require_enough(channel: Channel, z_nm: np.ndarray, force_pN: np.ndarray) -> 
     (low, high), solution = channel.mouths_nm, channel.solution
     reach = channel.radius_nm + min(2 * solution.debye_length_nm, 3 * channel.narrowest_nm)
     span = f"{{ from = {low - 2 * reach:.3g}, to = {high + 2 * reach:.3g}, points = 33 }}"
+    _, floor, ceiling = channel.layout.box
+    fits = min(low - floor, ceiling - high) > 2 * reach + 1.01 * channel.radius_nm
+    kept = "; what is done is kept" if fits else f", {_ELSEWHERE}"
     if len(z_nm) < 7 or z_nm[0] > low - reach or z_nm[-1] < high + reach:
         raise InputError(
             f"the sweep is too short: it needs at least 7 solved positions on the axis, from "
             f"z ≤ {low - reach:.3g} to z ≥ {high + reach:.3g} nm, and has {len(z_nm)}"
             + (f" from {z_nm[0]:g} to {z_nm[-1]:g} nm" if len(z_nm) else "")
-            + f". Run it again with z_nm = {span}; what is done is kept."
+            + f". Run it again with z_nm = {span}{kept}."
         )
     if len(missing := missing_nm(channel, z_nm, force_pN)):
         raise InputError(
@@ -69,8 +73,8 @@ def require_enough(channel: Channel, z_nm: np.ndarray, force_pN: np.ndarray) -> 
             further = mouth + (z_nm[end] - mouth) * tail.doubt_kT / LARGEST_TAIL_DOUBT_KT * 1.2
             raise InputError(
                 f"the sweep is too short: at z = {z_nm[end]:g} nm the force is still "
-                f"{force_pN[end]:.2g} pN. Extend z_nm to about {further:.3g}, with "
-                "reservoir.endless = true if need be."
+                f"{force_pN[end]:.2g} pN. Extend z_nm to about {further:.3g}; if that leaves the "
+                f"box, {_ELSEWHERE}."
             )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from hpc_pnps.case.loading import Study, naming
 from hpc_pnps.case.pores import empty_pore, room_nm
 from hpc_pnps.errors import InputError
+from hpc_pnps.store.corrections import has_outdated_blockades
 from hpc_pnps.store.plan import plan_of_run
 from hpc_pnps.store.results import Table, read_table
 from hpc_pnps.transport.force_map import ForceMap, Region
@@ -39,6 +40,8 @@ def first_positions(study: Study) -> np.ndarray:
 
 
 def map_of(study: Study, table: Table) -> ForceMap:
+    if has_outdated_blockades(table):
+        table = {name: values for name, values in table.items() if name != "blockade"}
     return ForceMap(region_of(study), table, study.case.solver.accuracy)
 
 
