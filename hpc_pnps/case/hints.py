@@ -63,6 +63,7 @@ _SYNONYMS = {
 _SUBJECTS = {
     "pore": 0,
     "membrane": 0,
+    "mesh": 0,
     "reservoir": 1,
     "molecule": 2,
     "transport": 2,
