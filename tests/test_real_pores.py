@@ -71,6 +71,12 @@ def test_cells_grow_as_the_logarithm_of_the_radius():
     assert large["refinements"] == 0
 
 
+def test_the_layer_that_a_bias_induces_is_resolved_where_it_meets_the_barrel():
+    keys = real.hole(1.6, 0.75, 0, 30, 400) | {"membrane.permittivity": 8.4, "drive.bias_mV": -300}
+    found = solve(keys, {"solver.accuracy": 2e-3})
+    assert error_between(found, solve(keys, {"solver.accuracy": 2e-4})) < found["error_estimate"]
+
+
 def test_a_molecule_does_not_pull_on_itself():
     alone = {"pore.surface_charge_e_per_nm2": 0, "drive.bias_mV": 0, "solver.accuracy": 0.1}
     molecule = {"molecule.position_nm": [4, 0, 12], "molecule.charge_e": -5}

@@ -36,6 +36,7 @@ class Layering:
     charged_rim: float  # and over ℓ
     ease: tuple[float, float] = (1.0, 1.0)  # how much less the lower and the upper mouth matter
     every_wall: bool = False  # or else only those with a charge of their own
+    barrel: bool = False  # whether a double layer pumps water through the stress-free barrel
     linearised: bool = False  # then ℓ is the Debye length at any charge
 
     @classmethod

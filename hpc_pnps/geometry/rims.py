@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_pnps.case.electrolyte import Solution
-from hpc_pnps.case.layout import Layout
+from hpc_pnps.case.layout import Boundary, Layout
 from hpc_pnps.geometry.cells import Cells, edge_ends, edge_lengths
 from hpc_pnps.geometry.cutting import cut
 from hpc_pnps.geometry.layers import Layering, remoteness_of
@@ -21,15 +21,16 @@ _MOST_CUTS = 8
 
 
 def grade_rims(cells: Cells, layout: Layout, solution: Solution, layering: Layering) -> Cells:
-    """Rims are sharp edges that jut into the water, jumps of the charge, and the places on a
-    charged wall where no layer can rise."""
+    """Rims are sharp edges that jut into the water, jumps of the charge, the places on a
+    charged wall where no layer can rise, and where a double layer meets the stress-free barrel."""
     walls, dimension = Walls(cells, layout), cells.dimension
     if len(walls.cell) == 0:
         return cells
     ridges, turn, jumps = walls.ridges()
     stuck = (walls.charge_e_per_nm2 > 0) & ~walls.directions.any(axis=1)
     sharp = turn > 0.3
-    lines = np.sort(ridges[sharp | jumps | stuck[ridges].all(axis=1)])
+    pumps = walls.ridges_on(Boundary.BARREL) if layering.barrel else ridges[:0]
+    lines = np.sort(np.vstack([ridges[sharp | jumps | stuck[ridges].all(axis=1)], pumps]))
     rim = _components(lines, len(cells.points))
     radius, remoteness = _radii(cells, layout, rim)
     slack = layering.ease_at(layout, cells.points[:, -1]) ** 0.75 * remoteness**1.5
@@ -42,6 +43,7 @@ def grade_rims(cells: Cells, layout: Layout, solution: Solution, layering: Layer
         finest = layering.on_charged_rim_nm(solution, walls.charge_e_per_nm2[vertex])
         size[vertex] = min(size[vertex], finest * bluntness[vertex])
     size *= slack
+    size[pumps] = 2 * solution.debye_length_nm
 
     # One count for a whole rim, from the mean length of its vertices' edges.
     ends = cells.vertices[:, edge_ends(dimension)].ravel()

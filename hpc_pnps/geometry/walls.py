@@ -86,6 +86,11 @@ class Walls:
         jumps = charge[self.tags[one // dimension]] != charge[self.tags[other // dimension]]
         return ridges[one], np.where(juts, turn, -turn), jumps
 
+    def ridges_on(self, boundary: Boundary) -> np.ndarray:
+        """The vertices of those where a wall runs into this boundary."""
+        ridges = self.vertices[:, _ridges_of_facet(self._cells.dimension)]
+        return np.asarray(ridges[np.isin(self.surface_at_ridges(), self._layout.tags(boundary))])
+
     def surface_at_ridges(self) -> np.ndarray:
         """(facets, ridges of a facet): the tag of any other surface that meets the wall there."""
         dimension = self._cells.dimension

@@ -27,6 +27,7 @@ from hpc_pnps.solvers.workspace import Workspace
 
 MOST_REFINEMENTS = 25
 FAR_MISS = {2: 2.5, 3: 4}  # of the accuracy, by dimension
+_MOST_CELLS_TO_RAISE = 10_000  # in 3D. A larger mesh is so for its rims, where cubics gain little
 GOAL_SHARE = 0.5  # Dörfler's θ for the surrogate's indicators
 
 _SLOW = f"{MOST_REFINEMENTS} refinements did not lower it enough"
@@ -153,6 +154,7 @@ def _remedy(level: Level, estimate: Estimate, cap: int) -> str:
         return settings.refinement
     # Cubic elements on the same mesh gain up to tenfold, and are already solved for.
     far = estimate.worst > FAR_MISS[domain.dimension] * settings.accuracy
+    far &= domain.dimension == 2 or domain.total_cells < _MOST_CELLS_TO_RAISE
     return "order" if far and settings.order == "auto" else "estimate"
 
 

@@ -53,9 +53,9 @@ def grading_of(problem: Problem) -> Grading:
     grading = Grading.for_accuracy(accuracy, problem.dimension, problem.elements.order, thin)
     if grading.layering is not None:
         # What a cloud does to the results goes as the square of its potential.
-        every_wall = _induced_potential(problem, bias) ** 2 > accuracy
-        linearised = problem.elements.linearised
-        layering = replace(grading.layering, every_wall=every_wall, linearised=linearised)
+        effect = _induced_potential(problem, bias) ** 2 / accuracy
+        layering = replace(grading.layering, every_wall=effect > 1, barrel=effect > 10)
+        layering = replace(layering, linearised=problem.elements.linearised)
         grading = replace(grading, layering=layering)
     if problem.dimension == 3:
         grading = grading.economised(problem.layout, conditions.solution)
