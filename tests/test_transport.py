@@ -242,6 +242,7 @@ def test_transport_and_report_from_a_map_along_the_axis():
     assert "http" not in page.replace("data:image", "").split("base64")[0]
 
 
+@pytest.mark.slow
 def test_a_coarse_map_gives_the_barrier_of_a_fine_sweep():
     shared = "molecule.charge_e = -3\nsolver.estimate_error = false\noutput.blockade = false\n"
     coarse = "map = { z_nm = [-8.5, 8.5], r_nm = 0, tolerance = 0.3 }"
