@@ -7,12 +7,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from hpc_pnps._provenance import __version__ as __version__
 from hpc_pnps.errors import InputError, PnpsError, SolveError
 
 if TYPE_CHECKING:
     from hpc_pnps._api import Case, load_case, load_map, read_fields, read_results, solve
 
-__version__ = "0.2.0"
 __all__ = [
     "Case",
     "InputError",

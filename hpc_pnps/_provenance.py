@@ -6,8 +6,7 @@ import hashlib
 from functools import cache
 from pathlib import Path
 
-import hpc_pnps
-
+__version__ = "0.2.0"
 UNSTAMPED = "0.1.0"  # the one release that did not say
 
 
@@ -15,6 +14,6 @@ UNSTAMPED = "0.1.0"  # the one release that did not say
 def this_code() -> str:
     """The version, and a digest that tells one state of its source from another."""
     digest = hashlib.sha256()
-    for path in sorted(Path(hpc_pnps.__file__).parent.rglob("*.py")):
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
-    return f"{hpc_pnps.__version__}+{digest.hexdigest()[:8]}"
+    return f"{__version__}+{digest.hexdigest()[:8]}"
