@@ -19,7 +19,10 @@ def test_the_estimate_is_close_to_the_true_error(bias_mV):
     [
         {"solver.order": 1},
         {"solver.discretisation": "paper", "solver.refinement": "goal", "solver.accuracy": 0.05},
-        {"solver.discretisation": "paper-stabilised", "solver.refinement": "uniform"},
+        pytest.param(
+            {"solver.discretisation": "paper-stabilised", "solver.refinement": "uniform"},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_every_discretisation_is_refined_until_it_keeps_the_promise(keys):

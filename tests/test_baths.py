@@ -96,6 +96,7 @@ def test_each_row_gets_its_own_warnings():
     assert "comes within 0.5 nm" in at_the_edge
 
 
+@pytest.mark.slow
 def test_the_papers_elements_take_endless_baths_too():
     paper = {"solver.discretisation": "paper", "solver.accuracy": 0.02}
     assert solve(paper)["message"] == ""

@@ -24,6 +24,7 @@ def test_a_small_blockade(z_nm, exact):
     )
 
 
+@pytest.mark.slow
 def test_off_the_axis_on_two_ranks():
     pnps("run", case_file(toml(real.OFF_AXIS_PULSE | ASKED)), "--ranks-per-task", 2, ranks=2)
     assert row_of("case.run")["blockade"] == pytest.approx(1.39e-3, rel=0.01)
@@ -66,6 +67,7 @@ main.main()
 """
 
 
+@pytest.mark.slow
 def test_a_blockade_that_falls_short_fails_only_where_it_is_asked_for():
     case = case_file("molecule = { position_nm = [0, 0, 5], charge_e = 0 }\nsolver.accuracy = 2e-3")
     pnps("run", case)
@@ -77,6 +79,7 @@ def test_a_blockade_that_falls_short_fails_only_where_it_is_asked_for():
     pnps("run", case, *asked, "--retry-failed")
 
 
+@pytest.mark.slow
 def test_a_map_follows_a_pulse_far_below_the_error_of_its_current():
     keys = real.SMALL_MOLECULE | {"map.z_nm": [-40, 40], "map.r_nm": 0}
     pnps("run", case_file(toml(keys | {"solver.estimate_error": False})), ranks=2)

@@ -74,6 +74,7 @@ def test_an_array_of_two_jobs(slurm):
     assert len(list(Path("shared/tasks").iterdir())) == 2  # one for each job
 
 
+@pytest.mark.slow
 def test_a_sweep_without_progress_gives_up(slurm):
     submit(slurm, "sweep.sbatch", case_file(), "--wall-time", "0.01", MOST_IDLE_RUNS="2")
     log = wait_until_done(slurm)

@@ -354,7 +354,12 @@ def free_diffusion_in_a_tube(_):
     yield "trace", np.ptp(csv_of("map", "trace")["current_pA"]), 10, 0.01
 
 
-@pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
+def as_parameter(check):
+    slow = check.__name__ in ("free_diffusion_in_a_tube", "a_point_in_a_long_tube")
+    return pytest.param(check, id=check.__name__, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize("check", list(map(as_parameter, CHECKS)))
 def test_the_numbers_hold_and_would_not_if_doubled(check, comm):
     results = list(check(comm))
     assert sorted(name for name, *_ in results) == sorted(CHECKS[check])

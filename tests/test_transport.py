@@ -263,6 +263,7 @@ def test_transport_refuses_a_short_sweep():
     assert not Path("case.run/transport").exists()
 
 
+@pytest.mark.slow
 def test_trajectories_do_not_depend_on_the_rank_count():
     """The map's rows come from formulas; all that follows is real."""
     tables = {
