@@ -1,5 +1,5 @@
 import pytest
-from support import QUICK, case_file, pnps, row_of, solve
+from support import QUICK, case_file, finish, pnps, row_of, solve, start
 
 from hpc_pnps.verification.dna_pore import REFERENCES, error_between
 
@@ -101,6 +101,6 @@ def test_a_cap_is_reported_in_the_row_and_the_summary():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["accuracy", "robustness", "paper", "benchmark", "preconditioner"])
 def test_the_quick_studies_pass(name, tmp_path):
-    out, _ = pnps("study", name, ranks=2)
+    out, _ = finish(start("study", name, ranks=2), timeout=900)
     assert out.strip() == (tmp_path / f"{name}.run" / f"{name}.txt").read_text().strip()
     assert "holds: " in out

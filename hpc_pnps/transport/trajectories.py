@@ -52,6 +52,8 @@ class Release:
         radial = self._field._error_of("F_x_pN") * self._clearance / 4
         radial /= self._channel.solution.kT_pN_nm
         errors = {name: float(np.hypot(error, radial)) for name, error in along_axis.items()}
+        dwell, drag = "brownian_dwell_time_ns", self._field._error_of("mobility_zz") / 2
+        errors[dwell] = float(np.hypot(errors[dwell], drag))
         return errors | {"brownian_blockade": self._field._error_of("blockade") / 2}
 
     def run(self, number: int, stride: int, monitor: Callable[[], None]) -> Batch:
