@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import shapely
@@ -37,7 +38,7 @@ class Bath:
     def size_nm(self) -> float:
         return min(self.radius_nm, self.depth_nm)
 
-    @property
+    @cached_property
     def shift_per_nm(self) -> float:
         """Its resistance less that of a half space: the Bessel series for a small source."""
         roots = (np.arange(1, 2000) + 0.25) * math.pi
