@@ -10,9 +10,16 @@ RANKS=${RANKS:-2}
 MOST_RESTARTS=${MOST_RESTARTS:-10}
 # -----------------------------------------------------------------------------------------------
 set -u
+# Open MPI kills its ranks a second after SIGTERM or Ctrl-C. SIGUSR1 leaves them time to save.
+job= asked=
+trap 'asked=1; [[ $job ]] && kill -USR1 "$job" 2>/dev/null' HUP INT TERM USR1
 for ((restart = 0; restart <= MOST_RESTARTS; restart++)); do
-    "$MPIRUN" -n "$RANKS" "$PNPS" run "$@" </dev/null
+    setsid "$MPIRUN" -n "$RANKS" "$PNPS" run "$@" </dev/null &
+    job=$!
+    while kill -0 "$job" 2>/dev/null; do wait "$job"; done
+    wait "$job"
     status=$?
+    [[ $asked ]] && exit "$status"
     # Done, failed tasks, bad input, asked to stop, or not installed: none is a crash.
     case $status in 0 | 1 | 2 | 75 | 126 | 127 | 130 | 255) exit "$status" ;; esac
     echo "Crashed with status $status; starting again." >&2

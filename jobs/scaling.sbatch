@@ -11,7 +11,7 @@
 #SBATCH --time=04:00:00
 # Load your environment here, for example: spack env activate ~/hpc-pnps
 PNPS=${PNPS:-hpc-pnps}      # in a clone: CLONE/.venv/bin/hpc-pnps
-MPI_TYPE=${MPI_TYPE:-pmi2}  # `srun --mpi=list` shows the choices
+MPI_TYPE=${MPI_TYPE:-$("$PNPS" mpi-type)} # for `srun --mpi`
 # -----------------------------------------------------------------------------------------------
 set -u
 ranks=1

@@ -16,10 +16,34 @@ done
 # A finished task or a new checkpoint is progress.
 progress() { "$PNPS" status "$directory" 2>/dev/null | grep -E '^(done|failed|checkpoints):'; }
 
+# The last job of an array has the array's own id, which would name all of them.
+job=$SLURM_JOB_ID
+[[ ${SLURM_ARRAY_JOB_ID:-} ]] && job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
+
+# SLURM would requeue a cancelled job too. One that met its time limit should go on.
+is_wanted() {
+    local state attempt
+    for attempt in 1 2 3 4 5; do
+        if state=$(squeue --noheader --states=all --jobs="$job" --format='%T %r'); then
+            [[ $state == RUNNING* || $state == *TimeLimit ]]
+            return
+        fi
+        sleep "$attempt"
+    done
+    return 1
+}
+
+ranks=0
+for part in ${SLURM_TASKS_PER_NODE//,/ }; do # as in 4(x2),3
+    [[ $part =~ ^([0-9]+)(\(x([0-9]+))? ]] && ((ranks += BASH_REMATCH[1] * ${BASH_REMATCH[3]:-1}))
+done
+[[ ${ONE_MESH:-} ]] && set -- --ranks-per-task "$ranks" "$@"
+MPI_TYPE=${MPI_TYPE:-$("$PNPS" mpi-type 2>/dev/null || echo pmi2)}
+
 trap : TERM USR1 # the ranks handle these; the shell must outlive them
 before=$(progress)
 # Without --wait, a rank that dies inside MPI_Init leaves the others spinning to the time limit.
-srun --mpi="$MPI_TYPE" --wait=120 "$PNPS" run "$case_file" -o "$directory" "$@"
+srun --mpi="$MPI_TYPE" --ntasks="$ranks" --wait=120 "$PNPS" run "$case_file" -o "$directory" "$@"
 status=$?
 
 # 0 and 2 are final. So is 1 if no task is left; but srun also gives 1 when memory ran out.
@@ -40,6 +64,11 @@ if ((idle >= MOST_IDLE_RUNS)) || ! echo "$idle" >"$counter"; then
     rm -f "$counter"
     exit 1
 fi
-echo "Stopped with status $status; requeueing." >&2
-scontrol requeue "$SLURM_JOB_ID"
+if is_wanted; then
+    echo "Stopped with status $status; requeueing." >&2
+    scontrol requeue "$job"
+else
+    echo "The job was ended from outside, and is not requeued. Submit it again to go on." >&2
+    rm -f "$counter"
+fi
 exit "$status"

@@ -1,26 +1,36 @@
-"""A private one-node SLURM, in a network namespace of its own."""
+"""A private SLURM in namespaces of its own: nothing in it can reach beyond this machine.
+
+Each node has its own host name, processes, shared memory and mount of the shared folder, and so
+its own cache of it.
+"""
 
 import os
 import shutil
-import socket
+import signal
 import subprocess
 import tempfile
-from contextlib import ExitStack, contextmanager
+import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from support import wait_for
 
+# How a node mounts the shared folder, and the programs for it.
+_MOUNTS = {
+    "local": ("mount --bind disk shared", ()),
+    "gluster": ("glusterfs -s head --volfile-id shared $PWD/shared", ("glusterd", "glusterfs")),
+    "node-local locks": ("bindfs -o direct_io disk shared", ("bindfs",)),
+}
 _PROGRAMS = ("slurmctld", "slurmd", "munged", "mungekey", "sbatch", "unshare", "nsenter", "ip")
 _CONFIGURATION = """
 ClusterName=test
-SlurmctldHost={host}(127.0.0.1)
+SlurmctldHost=head
 SlurmUser=root
 AuthInfo=socket={folder}/munge.socket,cred_expire=10
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/slurmd-%n.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
@@ -29,61 +39,148 @@ SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
 MailProg=/bin/true
 ReturnToService=2
-NodeName=n1 NodeHostname={host} NodeAddr=127.0.0.1 CPUs=16 RealMemory=100000
-PartitionName=p Nodes=n1 Default=YES State=UP
+NodeName=n1 Port=6821 CPUs=8 RealMemory=100000
+NodeName=n2 Port=6822 CPUs=8 RealMemory=100000
+PartitionName=p Nodes=n1,n2 Default=YES State=UP
 """
+_HEAD = """
+hostname head
+printf '127.0.0.1 localhost\\n127.0.1.1 head\\n127.0.1.2 n1\\n127.0.1.3 n2\\n' >hosts
+mount --bind hosts /etc/hosts
+ip link set lo up
+ip addr add 127.0.0.2/8 dev lo
+ip link add fabric type veth peer name far
+ip addr add 10.0.0.1/24 dev fabric
+ip link set fabric up
+ip link set far up
+mungekey -c -k munge.key
+munged -F --socket=$PWD/munge.socket --{key-file=$PWD/munge.key,pid-file=$PWD/munge.pid} \
+    --seed-file=$PWD/munge.seed &
+until [ -e munge.socket ]; do sleep 0.05; done
+slurmctld -D &
+"""
+_GLUSTER = """
+mkdir -p /var/lib/glusterd /var/log/glusterfs /run/gluster
+for place in /var/lib/glusterd /var/log/glusterfs /run/gluster disk; do
+    mount -t tmpfs tmpfs $place
+done
+glusterd
+gluster --mode=script volume create shared head:$PWD/disk/brick force
+gluster --mode=script volume start shared
+"""
+_NODE = """
+hostname {name}
+mount -t tmpfs tmpfs /dev/shm
+mount -t sysfs sysfs sys
+for part in class/net devices/virtual/net; do mount --bind sys/$part /sys/$part; done
+mkdir -p spool-{name}
+{mount}
+until ls shared; do sleep 0.1; done
+[ {name} = login ] || slurmd -D -N {name} &
+"""
+# The wheels' MPICH finds no other way from one of these nodes to the next.
+_FABRIC = {"MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp", "FI_TCP_IFACE": "fabric"}
 
 
-def why_unavailable():
-    if missing := [name for name in _PROGRAMS if not shutil.which(name)]:
-        return (
-            f"needs {', '.join(missing)}: apt install slurmctld slurmd slurm-client munge iproute2"
-        )
-    if os.geteuid() or subprocess.run(["unshare", "-n", "true"], check=False).returncode:
-        return "needs root, and a private network namespace"
+def why_unavailable(file_system="local"):
+    needed = _PROGRAMS + _MOUNTS[file_system][1]
+    if missing := [name for name in needed if not shutil.which(name)]:
+        return f"needs {', '.join(missing)}; docs/development.md names the packages"
+    if os.geteuid() or subprocess.run(["unshare", "-nmpf", "true"], check=False).returncode:
+        return "needs root, and private namespaces"
+    if file_system != "local" and not Path("/dev/fuse").exists():
+        return "needs /dev/fuse"
     return None
 
 
-@contextmanager
-def private_cluster():
-    """Yields a function that runs a command inside the cluster and returns its output."""
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm")))
-        folder.chmod(0o755)
-        host = socket.gethostname().partition(".")[0]
-        (folder / "slurm.conf").write_text(_CONFIGURATION.format(host=host, folder=folder))
-        environment = os.environ | {"SLURM_CONF": str(folder / "slurm.conf")}
-        log = stack.enter_context((folder / "daemons.log").open("w"))
+class Cluster:
+    """Nodes n1 and n2, and a login node. Commands start in the shared folder's `here`."""
 
-        def daemon(*command):
-            process = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
-            stack.callback(process.wait)
-            stack.callback(process.terminate)
-            return process
+    def __init__(self, folder, file_system):
+        self._folder, self._file_system, self._machines = folder, file_system, {}
+        self._environment = os.environ | _FABRIC | {"SLURM_CONF": str(folder / "slurm.conf")}
+        self.here = folder / "shared"
 
-        network = (
-            "ip link set lo up && ip addr add 127.0.0.2/8 dev lo && touch $0 && exec sleep inf"
+    def __call__(self, *command, on="login", **variables):
+        """Run a command, and return all that it printed."""
+        return self.start(*command, on=on, **variables).communicate(timeout=600)[0]
+
+    def start(self, *command, on="login", output=subprocess.PIPE, **variables):
+        return subprocess.Popen(
+            [*self._enter(on), "env", "-C", self.here, *map(str, command)],
+            env=self._environment | {name: str(value) for name, value in variables.items()},
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            text=True,
         )
-        holder = daemon("unshare", "-n", "sh", "-c", network, folder / "up")
-        wait_for((folder / "up").exists, 10)
-        inside = ("nsenter", "-t", str(holder.pid), "-n")
 
-        def call(*command, **variables):
-            command = [*inside, *map(str, command)]
-            done = subprocess.run(
-                command, env=environment | variables, capture_output=True, text=True, check=False
-            )
-            return done.stdout + done.stderr
+    def path(self, name=""):
+        """A shared file, as the login node sees it."""
+        return Path(f"/proc/{self._machines['login'][1]}/root{self.here}", name)
 
-        call("mungekey", "-c", "-k", folder / "munge.key")
-        files = [f"--{name}-file={folder}/munge.{name}" for name in ("key", "pid", "seed")]
-        daemon(*inside, "munged", "-F", f"--socket={folder}/munge.socket", *files)
-        wait_for((folder / "munge.socket").exists, 10)
-        daemon(*inside, "slurmctld", "-D")
-        daemon(*inside, "slurmd", "-D", "-N", "n1")
-        wait_for(lambda: call("sinfo", "-h", "-o", "%t").strip() == "idle", 60)
+    def move_to(self, name):
+        self.here = self._folder / "shared" / name
+        self.path().mkdir()
+
+    def boot(self, name):
+        if name == "head":
+            command, script = ["unshare", "-n"], _HEAD + _GLUSTER * (self._file_system == "gluster")
+        else:
+            command = [*self._enter("head"), "unshare", "-i"]
+            script = _NODE.format(name=name, mount=_MOUNTS[self._file_system][0])
+        ready, log = self._folder / f"{name}.ready", self._folder / f"{name}.log"
+        ready.unlink(missing_ok=True)
+        script = f"cd {self._folder}\n{script}\ntouch {ready}\nsleep inf & wait $!"
+        command += ["-m", "-u", "-p", "-f", "--kill-child", "--mount-proc", "bash", "-ec", script]
+        with log.open("a") as file:
+            process = subprocess.Popen(command, env=self._environment, stdout=file, stderr=file)
+        self._machines[name] = process, None
+        wait_for(lambda: ready.exists() or process.poll() is not None, 60)
+        assert ready.exists(), log.read_text()
+        self._machines[name] = process, family(process.pid)[1 if name == "head" else 2]
+
+    def lose(self, name):
+        """Every process of the node dies at once, its file system's client too."""
+        process, first = self._machines.pop(name)
+        with suppress(ProcessLookupError):
+            os.kill(first or process.pid, signal.SIGKILL)
+        process.wait(60)
+
+    def wait_until_idle(self, timeout=240):
+        def idle():
+            time.sleep(0.3)
+            return not self("squeue", "-h").strip()
+
+        wait_for(idle, timeout)
+
+    def _enter(self, name):
+        return ["nsenter", "-t", str(self._machines[name][1]), "-n", "-m", "-u", "-i", "-p"]
+
+
+def family(pid):
+    """A process, then its descendants."""
+    children = []
+    with suppress(OSError):
+        for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+            children += listing.read_text().split()
+    return [pid, *(member for child in children for member in family(int(child)))]
+
+
+@contextmanager
+def private_cluster(file_system="local"):
+    with tempfile.TemporaryDirectory(prefix="slurm") as name:
+        folder = Path(name)
+        folder.chmod(0o755)
+        (folder / "slurm.conf").write_text(_CONFIGURATION.format(folder=folder))
+        for part in ("disk", "shared", "sys"):
+            (folder / part).mkdir()
+        cluster = Cluster(folder, file_system)
         try:
-            yield call
+            for machine in ("head", "login", "n1", "n2"):
+                cluster.boot(machine)
+            wait_for(lambda: cluster("sinfo", "-h", "-o", "%t %D").strip() == "idle 2", 60)
+            yield cluster
         finally:
-            call("scancel", "--user=root")
-            wait_for(lambda: not call("squeue", "-h").strip(), 60)
+            for machine in reversed(list(cluster._machines)):
+                cluster.lose(machine)

@@ -15,7 +15,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from hpc_pnps.store.files import FORMAT_VERSION, write_whole, writing
+from hpc_pnps.batch.board import try_lock
+from hpc_pnps.store.files import FORMAT_VERSION, make_folder, read_whole, write_whole, writing
 
 MOST_CRASHES = 3
 MOST_DEATHS_AT_ONE_STAGE = 6
@@ -29,9 +30,9 @@ class Note:
     def __init__(self, run: Path, job: str) -> None:
         self._path = run / ".notes" / f"{job}.{secrets.token_hex(4)}.note"
         with writing(self._path):
-            self._path.parent.mkdir(exist_ok=True)
+            make_folder(self._path.parent)
             self._file = os.open(self._path, os.O_RDWR | os.O_CREAT, 0o666)
-            os.lockf(self._file, os.F_TLOCK, 1)
+            try_lock(self._file, os.F_TLOCK)
             os.write(self._file, b" " * _NOTE_BYTES)
         self._was_enabled = faulthandler.is_enabled()
         faulthandler.enable(self._file, all_threads=False)
@@ -42,8 +43,10 @@ class Note:
 
     def close(self) -> None:
         faulthandler.enable(2) if self._was_enabled else faulthandler.disable()
-        self._path.unlink(missing_ok=True)
-        os.close(self._file)
+        with suppress(OSError):
+            self._path.unlink()
+        with suppress(OSError):
+            os.close(self._file)
 
 
 class Ledger:
@@ -53,7 +56,7 @@ class Ledger:
         self._run, self._path = run, run / "crashes.json"
         self._tasks: dict[str, dict[str, int | str]] = {}
         with suppress(OSError, ValueError, KeyError, TypeError):
-            self._tasks = dict(json.loads(self._path.read_text())["tasks"])
+            self._tasks = dict(json.loads(read_whole(self._path))["tasks"])
 
     def is_suspect(self, key: str) -> bool:
         """A single kill from outside says nothing about a task."""
@@ -82,7 +85,8 @@ class Ledger:
             content = {"format_version": FORMAT_VERSION, "tasks": self._tasks}
             write_whole(self._path, json.dumps(content).encode())
         for path in dead:
-            path.unlink(missing_ok=True)
+            with suppress(OSError):
+                path.unlink()
         return verdicts
 
     def _charge(self, key: str, stage: str, fatal: str) -> None:
@@ -108,8 +112,9 @@ class Ledger:
 def _read_if_dead(path: Path) -> tuple[str, str, str] | None:
     """The task's key, its stage, and the fatal signal if there was one."""
     with suppress(OSError), path.open("rb") as file:
-        os.lockf(file.fileno(), os.F_TEST, 1)
         data = file.read().decode(errors="replace")
+        if not data or not try_lock(file.fileno(), os.F_TEST):  # a note is locked before its text
+            return None
         key, _, stage = data[:_NOTE_BYTES].strip().partition(" ")
         fatal = data[_NOTE_BYTES:].strip().partition("\n")[0]
         return key, stage, fatal.removeprefix("Fatal Python error: ")

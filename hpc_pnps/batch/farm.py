@@ -7,8 +7,9 @@ import secrets
 import shutil
 import time
 import traceback
+from collections import ChainMap
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,18 +19,25 @@ from mpi4py import MPI
 
 from hpc_pnps._collective import all_or_none, from_root, on_root, rest_until_all_arrive
 from hpc_pnps._timing import phase
-from hpc_pnps.batch import launch, progress
+from hpc_pnps.batch import launch, progress, pulse
 from hpc_pnps.batch.board import DONE, FAILED, RUNNING, TO_DO, Board, no_locks
 from hpc_pnps.batch.crashes import Ledger, Note
 from hpc_pnps.batch.progress import log
 from hpc_pnps.batch.signals import StopRequest
-from hpc_pnps.errors import InputError, PnpsError, SolveError, Stopped
-from hpc_pnps.store.files import set_aside, writing
-from hpc_pnps.store.records import Record, RecordWriter, merge_small_files, read_records
+from hpc_pnps.errors import InputError, PnpsError, SolveError, Stopped, StoreError
+from hpc_pnps.store.files import make_folder, read_whole, set_aside, writing
+from hpc_pnps.store.records import (
+    Record,
+    RecordWriter,
+    await_records,
+    merge_small_files,
+    read_records,
+)
 
 # How long a rank that met an error waits for the rest of its group to meet it too.
 PATIENCE_S = 30.0
 MOST_SPEAKERS = 32  # groups; a thousand would flood the log
+LONGEST_CACHE_S = 90.0  # NFS may show a directory as it was a minute ago
 
 
 @dataclass(frozen=True)
@@ -66,24 +74,29 @@ class Farm:
         self._keys: list[str] = []
         self._again: set[str] = set()
         self._posted: set[str] = set()
+        self._has_asked = False
+        self._seen_states = b""
+        self._spans_nodes = len(set(world.allgather(MPI.Get_processor_name()))) > 1
+        self._on_exit = ExitStack()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._board is not None:
-            self._board.close()
+        self._on_exit.close()
 
     @property
     def board(self) -> Board:
         if self._board is None:
-            self._board = Board(self.run)
+            self._board = Board(self.run, is_signalled=self._stop.is_signalled)
+            self._on_exit.callback(self._board.close)
         return self._board
 
     @contextmanager
     def alone_in_the_directory(self) -> Iterator[None]:
         """On rank 0: keeps the other jobs of an array from writing the same tables meanwhile."""
         with self.board.setting_up():
+            self._see_results({})
             yield
 
     def prepare(
@@ -100,10 +113,9 @@ class Farm:
         again even if they succeeded.
         """
 
-        def post() -> tuple[list[str], bytes]:
-            with writing(self.run):
-                self.run.mkdir(parents=True, exist_ok=True)
+        def post() -> tuple[list[str], bytes, str]:
             first_round = self._board is None
+            make_folder(self.run)
             with self.board.setting_up():
                 digest = hashlib.sha256(" ".join(keys).encode()).hexdigest()[:32]
                 owner = f"{launch.array_id() if shareable else ''} {digest}"
@@ -111,14 +123,19 @@ class Farm:
                     self._join(owner)
                     self._set_aside_crashers(keys)
                 else:
+                    if first_round:
+                        self._take_over(keys, digest)
                     admit()
                     self._post(keys, owner, retry_failed, again)
-                self.board.announce()
-            return list(keys), self.board.states()
+                if first_round:
+                    self._show_life()
+                return list(keys), self.board.states(), self.board.poster
 
-        self._keys, states = from_root(self.world, post)
+        self._keys, states, poster = from_root(self.world, post)
         self._again = set(again)
-        all_or_none(self.world, self._check_locks)
+        all_or_none(self.world, partial(self._check_locks, poster))
+        # So the job counts as alive while any group is, even if rank 0's node is lost.
+        all_or_none(self.world, lambda: self.board.announce() if self.group.rank == 0 else None)
         waiting = (TO_DO[0], RUNNING[0])
         return [key for key, state in zip(self._keys, states, strict=True) if state in waiting]
 
@@ -129,25 +146,61 @@ class Farm:
             try:
                 self._work_in_group(perform)
             except Stopped:
-                pass
+                self.stopped_by = self.stopped_by or self._stop.reason()
             except PnpsError as error:
                 failure = error
                 self._ask_all_to_stop("an error")
             self._wait_for_other_groups()
         reasons = self.world.allgather((self.stopped_by, failure))
-        if self.world.rank == 0:
-            self._stop_file.unlink(missing_ok=True)
         for _, error_somewhere in reasons:
             if error_somewhere is not None:
                 raise error_somewhere
         self.stopped_by = next((reason for reason, _ in reasons if reason), "")
+        latest = self.world.gather(self._writer.latest) or []
+        on_root(self.world, lambda: self._see_results(dict(ChainMap(*latest))))
 
     def _join(self, owner: str) -> None:
-        if owner.startswith(" ") or self.board.owner() != owner:
+        theirs, self.board.poster = self.board.header()
+        if owner.startswith(" ") or theirs != owner:
+            if launch.is_requeued():  # the locks of a lost node outlive it by a minute or two
+                raise Stopped(f"{self.run} is still locked. Run the same command again later.")
             raise InputError(
                 f"{self.run} is in use by a live run. Wait for it, stop it, or choose another "
                 "directory with -o. Only the jobs of one SLURM array with one case can share it."
             )
+
+    def _take_over(self, keys: Sequence[str], digest: str) -> None:
+        """No lock is held. Make sure that no job is left, and that its last results show here."""
+        notes = self._stop_file.parent
+        if pulse.beats_elsewhere(notes):
+            raise no_locks(self.run)
+        for path in (*notes.glob("*.pulse"), *notes.glob("*.stop")):
+            with suppress(OSError):
+                path.unlink()
+        if launch.in_a_job() and self.board.header()[0].endswith(digest):
+            # Briefly, since results may also have been deleted on purpose.
+            await_records(self.run, _finished(keys, self.board.states()), 3.0)
+
+    def _show_life(self) -> None:
+        self.board.announce()
+        make_folder(self._stop_file.parent)
+        with writing(self._stop_file):
+            self._stop_file.touch()  # there from the start, since a node would remember its absence
+        self._on_exit.callback(self._stop_file.unlink, missing_ok=True)
+        self._on_exit.enter_context(pulse.beating(self._stop_file.with_suffix(".pulse")))
+
+    def _see_results(self, latest: dict[str, float]) -> None:
+        """On rank 0: wait until what other nodes have finished can be read on this one."""
+        if not (self._spans_nodes or launch.array_id()):
+            return
+        states = self.board.states()
+        if latest or states != self._seen_states:
+            if not await_records(self.run, _finished(self._keys, states) | latest, LONGEST_CACHE_S):
+                raise StoreError(
+                    f"{self.run}: results from other nodes do not show on this one. Run the same "
+                    "command again, and test the file system with `hpc-pnps doctor DIR`."
+                )
+            self._seen_states = states
 
     def _post(
         self, keys: Sequence[str], owner: str, retry_failed: bool, again: Collection[str]
@@ -175,7 +228,7 @@ class Farm:
                 return TO_DO if key in again and key in fresh else DONE
             return TO_DO if retry_failed and key in fresh else FAILED
 
-        self.board.reset(owner, b"".join(map(state, keys)))
+        self.board.reset(owner, b"".join(map(state, keys)), self._job)
 
     def _judge(self, ledger: Ledger, records: dict[str, Record]) -> dict[str, Record]:
         """Record as failed the tasks that keep killing their process."""
@@ -194,10 +247,12 @@ class Farm:
             if keys[index] in verdicts and not self.board.is_held(index):
                 self.board.release(index, FAILED)
 
-    def _check_locks(self) -> None:
+    def _check_locks(self, poster: str) -> None:
         """Ranks on other nodes must see rank 0's lock, or they would solve the same tasks."""
-        if self.group.rank == 0 and self.world.rank != 0 and not self.board.others_alive():
-            raise no_locks(self.run)
+        if self.group.rank == 0 and self.world.rank != 0:
+            if not self.board.others_alive():
+                raise no_locks(self.run)
+            self.board.poster = poster
 
     def _work_in_group(self, perform: Perform) -> None:
         note = all_or_none(self.group, lambda: Note(self.run, self._job))
@@ -300,20 +355,21 @@ class Farm:
         reason = self._stop.reason()
         if reason and not self.stopped_by:
             self._ask_all_to_stop(reason)
-        if not reason and self.group.rank == 0 and self._stop_file.exists():
-            reason = "a request to another rank"
+        if not reason and self.group.rank == 0:
             with suppress(OSError):
-                reason = self._stop_file.read_text() or reason
+                reason = read_whole(self._stop_file).decode(errors="replace").strip()
         self.stopped_by = max(self._tasks_comm.allgather(reason))
         return bool(self.stopped_by)
 
     def _ask_all_to_stop(self, reason: str) -> None:
-        with suppress(OSError):
-            self._stop_file.write_text(reason)
+        if not self._has_asked:
+            with suppress(OSError), self._stop_file.open("r+") as file:
+                file.write(reason.ljust(32))
+        self._has_asked = True
 
     def _wait_for_other_groups(self) -> None:
         def pass_on_signals() -> None:
-            if (reason := self._stop.reason()) and not self._stop_file.exists():
+            if reason := self._stop.reason():
                 self._ask_all_to_stop(reason)
 
         rest_until_all_arrive(self.world, meanwhile=pass_on_signals)
@@ -321,3 +377,7 @@ class Farm:
     def _counts(self) -> progress.Counts:
         states = self.board.states()
         return states.count(DONE) + states.count(FAILED), states.count(RUNNING), len(states)
+
+
+def _finished(keys: Sequence[str], states: bytes) -> dict[str, float]:
+    return {key: 0.0 for key, state in zip(keys, states, strict=False) if state in DONE + FAILED}

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from hpc_pnps.batch.progress import SCHEDULER_VARIABLES
 from hpc_pnps.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID")
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_MPIEXEC_VARIABLES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_SIZE")
 
 
 def is_first_process() -> bool:
@@ -26,14 +28,43 @@ def array_id() -> str:
     return os.environ.get("SLURM_ARRAY_JOB_ID", "")
 
 
+def in_a_job() -> bool:
+    return any(name in os.environ for name in SCHEDULER_VARIABLES)
+
+
+def is_requeued() -> bool:
+    return os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+
+
+def leave_the_shells_step() -> None:
+    """A command typed into `srun --pty bash` inherits the shell's place in a step of several
+    tasks. It is alone, and MPI would wait for the others."""
+    task = os.environ.get("SLURM_TASK_PID", "")
+    if task in ("", str(os.getpid())) or any(name in os.environ for name in _MPIEXEC_VARIABLES):
+        return
+    with suppress(OSError):
+        if os.readlink(f"/proc/{task}/fd/0").startswith("/dev/pts/"):
+            for name in list(os.environ):
+                if name.startswith(("PMI_", "PMIX_", "SLURM_STEP")):
+                    del os.environ[name]
+
+
+def srun_mpi_type(library: str) -> str:
+    """The `srun --mpi` that goes with an MPI library's description of itself."""
+    return "pmix" if "Open MPI" in library else "cray_shasta" if "CRAY" in library else "pmi2"
+
+
 def check_world(world: MPI.Comm) -> None:
     """A launcher that does not match the MPI library starts each process in a world of its own."""
+    from mpi4py import MPI
+
     started = next((os.environ[name] for name in _SIZE_VARIABLES if name in os.environ), "1")
     if world.size == 1 and started != "1":
+        kind = srun_mpi_type(MPI.Get_library_version())
         raise InputError(
-            f"{started} processes were started, but each is alone in its MPI world. Use "
-            "srun --mpi=pmi2 (or pmix, where your MPI supports it), or the mpiexec that belongs "
-            "to your mpi4py."
+            f"{started} processes were started, but each is alone in its MPI world. This MPI "
+            f"library usually needs srun --mpi={kind} (MPI_TYPE in the job scripts; srun "
+            "--mpi=list shows the choices), or the mpiexec that belongs to your mpi4py."
         )
 
 

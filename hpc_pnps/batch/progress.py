@@ -32,7 +32,7 @@ def log(message: str) -> None:
 
 
 def showing(counts: Callable[[], Counts]) -> AbstractContextManager[None]:
-    return _beside(partial(_bar if on_terminal() else _lines, counts))
+    return beside(partial(_bar if on_terminal() else _lines, counts))
 
 
 def telling(doing: Callable[[], str]) -> AbstractContextManager[None]:
@@ -43,11 +43,11 @@ def telling(doing: Callable[[], str]) -> AbstractContextManager[None]:
         while not finished.wait(TELL_EVERY_S):
             log(f"{doing()}, {time.monotonic() - start:.0f} s")
 
-    return _beside(tell)
+    return beside(tell)
 
 
 @contextmanager
-def _beside(report: Callable[[threading.Event], None]) -> Iterator[None]:
+def beside(report: Callable[[threading.Event], None]) -> Iterator[None]:
     """Report from a thread, since the rank that reports also computes."""
     finished = threading.Event()
     thread = threading.Thread(target=report, args=(finished,), daemon=True)

@@ -53,7 +53,7 @@ class StopRequest:
         self._signal = signal.Signals(number).name
 
 
-def parse_duration(text: str) -> float:
+def parse_duration(text: str, flag: str = "--wall-time") -> float:
     """Seconds, from 90, 90s, 15m, 1.5h or 2d, or from SLURM's MM:SS, HH:MM:SS and D-HH:MM:SS."""
     seconds = 0.0
     if match := re.fullmatch(r"(\d+\.?\d*)\s*([smhd]?)", text.strip().lower()):
@@ -62,5 +62,5 @@ def parse_duration(text: str) -> float:
         days, hours, minutes, rest = (int(part or 0) for part in match.groups())
         seconds = ((days * 24 + hours) * 60 + minutes) * 60 + rest
     if seconds <= 0:
-        raise InputError(f"--wall-time {text}: give a duration, like 90s, 15m, 3.5h or 03:55:00.")
+        raise InputError(f"{flag} {text}: give a duration, like 90s, 15m, 3.5h or 03:55:00.")
     return seconds

@@ -7,7 +7,18 @@ from typing import Annotated
 import typer
 
 import hpc_pnps
-from hpc_pnps.cli import check, example, report, run, scaling, status, study, transport, verify
+from hpc_pnps.cli import (
+    check,
+    doctor,
+    example,
+    report,
+    run,
+    scaling,
+    status,
+    study,
+    transport,
+    verify,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -23,12 +34,14 @@ for command in (
     report.report,
     transport.transport,
     verify.verify,
+    doctor.doctor,
     scaling.scaling,
     study.study,
     example.example,
 ):
     app.command()(command)
 app.command(hidden=True)(scaling.probe)
+app.command(hidden=True)(doctor.mpi_type)
 
 
 def _print_version(asked: bool) -> None:

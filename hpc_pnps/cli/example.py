@@ -12,9 +12,8 @@ from hpc_pnps.errors import InputError
 
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries them inside the package; a clone has them beside it.
-_FOLDER = (
-    _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else _PACKAGE.parent / "examples"
-)
+_HOME = _PACKAGE if (_PACKAGE / "examples").is_dir() else _PACKAGE.parent
+_FOLDER = _HOME / "examples"
 
 
 def example(
@@ -23,17 +22,21 @@ def example(
         Path, typer.Option("--output", "-o", metavar="DIR", help="Where to write it.")
     ] = Path(),
 ) -> None:
-    """Write out an example case, with the files that it needs."""
+    """Write out an example case, with the files that it needs; or `jobs`, the job scripts."""
     cases = {path.stem: path.read_text("utf-8") for path in sorted(_FOLDER.glob("*.toml"))}
     if name is None:
         for stem, text in cases.items():
             print(f"{stem:16}{text.splitlines()[0].removeprefix('# ')}")
+        print(f"{'jobs':16}Job scripts for SLURM and mpirun.")
         return
     name = name.removesuffix(".toml")
-    if name not in cases:
-        raise InputError(f"there is no example {name!r}. Choose from: {', '.join(cases)}.")
-    mentioned = set(re.findall(r"[\w-]+\.(?:csv|geo|msh)", cases[name]))
-    files = [_FOLDER / f"{name}.toml", *(p for p in _FOLDER.iterdir() if p.name in mentioned)]
+    if name == "jobs":
+        files = sorted((_HOME / "jobs").glob("*.s*"))
+    elif name in cases:
+        mentioned = set(re.findall(r"[\w-]+\.(?:csv|geo|msh)", cases[name]))
+        files = [_FOLDER / f"{name}.toml", *(p for p in _FOLDER.iterdir() if p.name in mentioned)]
+    else:
+        raise InputError(f"there is no example {name!r}. Choose from: {', '.join(cases)}, jobs.")
     try:
         for source in files:
             target = output / source.name
@@ -42,6 +45,8 @@ def example(
         output.mkdir(parents=True, exist_ok=True)
         for source in files:
             (output / source.name).write_bytes(source.read_bytes())
+            if source.suffix == ".sh":
+                (output / source.name).chmod(0o755)
             print(output / source.name)
     except OSError as error:
         raise InputError(f"{output}: {error.strerror}. Choose another folder with -o.") from None

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
 
-_PARALLEL = ("run", "transport", "verify", "study", "probe")
+_PARALLEL = ("run", "transport", "verify", "study", "probe", "doctor")
 _STOPPABLE = ("run", "transport", "study")
 
 stop = StopRequest()
@@ -25,6 +25,7 @@ def main() -> None:
     command = sys.argv[1] if len(sys.argv) > 1 else ""
     if command in _STOPPABLE:
         stop.listen()
+    launch.leave_the_shells_step()
     _share_the_cores()
     first = launch.is_first_process()
     if not first and (command not in _PARALLEL or "--help" in sys.argv):

@@ -11,6 +11,7 @@ import shutil
 import sys
 import sysconfig
 import tempfile
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -35,10 +36,7 @@ def compile_forms(forms: Mapping[str, ufl.Form]) -> dict[str, CompiledForm]:
     Not collective. A folder gets its final name only when it is whole, so FFCx never meets
     the half-written files of a killed compiler.
     """
-    flags = shlex.split(os.environ.get("HPC_PNPS_CFLAGS", _FLAGS))
-    identity = [form.signature() for form in forms.values()] + flags + _toolchain()
-    identity.append(str(sorted(ffcx.get_options().items())))
-    folder = _cache() / hashlib.sha256(" ".join(identity).encode()).hexdigest()[:24]
+    flags, folder = _flags(), folder_of(forms)
 
     def load(directory: Path) -> dict[str, CompiledForm]:
         objects, module, _ = ffcx.codegeneration.jit.compile_forms(
@@ -54,19 +52,23 @@ def compile_forms(forms: Mapping[str, ufl.Form]) -> dict[str, CompiledForm]:
             return load(folder)
     try:
         with _exclusive(folder.with_suffix(".lock")):
+            is_there = folder.name in os.listdir(folder.parent)  # `exists` may be cached
             with suppress(OSError, ImportError):
-                if folder.exists():
+                if is_there:
                     return load(folder)
             _require_compiler()
-            for stale in (folder, *folder.parent.glob(f"{folder.name}-*")):
-                shutil.rmtree(stale, ignore_errors=True)
+            _clear_old_drafts(folder)
             draft = Path(tempfile.mkdtemp(prefix=f"{folder.name}-", dir=folder.parent))
             compiled = load(draft)
             for product in draft.glob("*.so"):
                 with product.open("rb") as file:
                     os.fsync(file.fileno())
-            with suppress(OSError):  # without locks, another process may have won
+            with suppress(OSError):
+                if is_there:  # but broken. Another node may have it loaded, so it is only moved
+                    folder.rename(f"{draft}-broken")
+            with suppress(OSError):  # where locks are local, another node may have won
                 draft.rename(folder)
+            shutil.rmtree(draft, ignore_errors=True)
             return compiled
     except SetupError:
         raise
@@ -75,6 +77,24 @@ def compile_forms(forms: Mapping[str, ufl.Form]) -> dict[str, CompiledForm]:
             f"Cannot compile the weak forms in {folder.parent}: {error}. Check that the C compiler "
             "and Python's headers are installed, and set HPC_PNPS_CACHE to a writable folder."
         ) from error
+
+
+def _clear_old_drafts(folder: Path) -> None:
+    """A young one may be another node's, whose lock this node cannot see."""
+    for draft in folder.parent.glob(f"{folder.name}-*"):
+        with suppress(OSError):
+            if time.time() - draft.stat().st_mtime > 86400:
+                shutil.rmtree(draft)
+
+
+def folder_of(forms: Mapping[str, ufl.Form]) -> Path:
+    identity = [form.signature() for form in forms.values()] + _flags() + _toolchain()
+    identity.append(str(sorted(ffcx.get_options().items())))
+    return _cache() / hashlib.sha256(" ".join(identity).encode()).hexdigest()[:24]
+
+
+def _flags() -> list[str]:
+    return shlex.split(os.environ.get("HPC_PNPS_CFLAGS", _FLAGS))
 
 
 def _cache() -> Path:
@@ -93,7 +113,8 @@ def _toolchain() -> list[str]:
 
 @contextmanager
 def _exclusive(path: Path) -> Iterator[None]:
-    path.parent.mkdir(parents=True, exist_ok=True)
+    with suppress(FileExistsError):
+        path.parent.mkdir(parents=True)
     with path.open("a") as file:
         with suppress(OSError):  # the lock only saves work
             fcntl.lockf(file, fcntl.LOCK_EX)

@@ -8,7 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from hpc_pnps.store.files import DamagedError, open_hdf5, write_hdf5, writing
+from hpc_pnps.store.files import DamagedError, make_folder, open_hdf5, write_hdf5
 
 SLICE = "slice.h5"  # the fields of one task on the plane y = 0
 
@@ -20,8 +20,7 @@ def write_arrays(path: Path, arrays: Mapping[str, object]) -> None:
         for name, values in arrays.items():
             file[name] = values
 
-    with writing(path.parent):
-        path.parent.mkdir(exist_ok=True)
+    make_folder(path.parent)
     write_hdf5(path, fill)
 
 

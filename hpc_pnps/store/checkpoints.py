@@ -6,11 +6,12 @@ import hashlib
 import importlib.util
 import inspect
 import json
+import os
 import secrets
 import shutil
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -20,15 +21,27 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from hpc_pnps._collective import from_root, on_root
+from hpc_pnps._deadline import deadline
 from hpc_pnps._timing import phase
 from hpc_pnps.errors import SetupError, StoreError
 from hpc_pnps.geometry.cells import lagrange
 from hpc_pnps.geometry.domain import element
 from hpc_pnps.simulation.snapshot import Snapshot
-from hpc_pnps.store.files import DamagedError, open_hdf5, set_aside, sync, write_hdf5, writing
+from hpc_pnps.store.files import (
+    DamagedError,
+    names_in,
+    open_hdf5,
+    set_aside,
+    sync,
+    write_hdf5,
+    writing,
+)
 
 HOW_TO_ENABLE = "pip install --no-deps io4dolfinx==2.2.0 fenicsx-compat==0.4.0"
 _FILES = {"hdf5": "fields.h5", "adios2": "fields.bp"}
+SERIAL_IO = "HPC_PNPS_SERIAL_IO"
+# Parallel I/O that takes longer than this allows is taken to hang.
+PATIENCE_S, _SLOWEST_BYTES_PER_S = 120.0, 2e6
 
 
 def is_available() -> bool:
@@ -39,8 +52,9 @@ def backend(file_format: str) -> str:
     """io4dolfinx's name for it. Without MPI in the library, the data go through rank 0."""
     if not is_available():
         raise SetupError(f"Field checkpoints need io4dolfinx: {HOW_TO_ENABLE}")
+    parallel = os.environ.get(SERIAL_IO, "").lower() in ("", "0", "false", "no")
     if file_format == "hdf5":
-        return "h5py" if h5py.get_config().mpi else "h5py-serial"
+        return "h5py" if parallel and h5py.get_config().mpi else "h5py-serial"
     if importlib.util.find_spec("adios2") is None:
         raise SetupError(
             'output.checkpoint_format = "adios2" needs the Python package adios2. Install it, '
@@ -52,7 +66,19 @@ def backend(file_format: str) -> str:
     # io4dolfinx 2.2 passes an argument that fenicsx-compat 0.4, the newest on offer, lacks.
     if "require_mpi" not in inspect.signature(fenicsx_compat.resolve_adios_scope).parameters:
         fenicsx_compat.resolve_adios_scope = lambda module, require_mpi=False: module.bindings
-    return "adios2" if adios2.is_built_with_mpi else "adios2-serial"
+    return "adios2" if parallel and adios2.is_built_with_mpi else "adios2-serial"
+
+
+def _watched(comm: MPI.Comm, name: str, path: Path, size: int) -> AbstractContextManager[None]:
+    """MPI-IO hangs for good on some network file systems."""
+    if comm.rank or name.endswith("-serial"):
+        return nullcontext()
+    seconds = PATIENCE_S + size / _SLOWEST_BYTES_PER_S
+    return deadline(
+        seconds,
+        f"error: parallel I/O on {path} has hung for {seconds:.0f} s, so the job is ended. "
+        f"Finished tasks are kept. Set {SERIAL_IO}=1, and run the same command again.",
+    )
 
 
 @contextmanager
@@ -91,13 +117,14 @@ def write_snapshot(folder: Path, snapshot: Snapshot, file_format: str, extra: An
     import io4dolfinx
 
     path, mesh, name = folder / _FILES[file_format], snapshot.mesh, backend(file_format)
-    try:
-        io4dolfinx.write_mesh(path, mesh, backend=name)
-        for label, function in snapshot.functions.items():
-            io4dolfinx.write_function(path, function, name=label, backend=name)
-    except RuntimeError as error:
-        raise StoreError(f"Cannot write {path}: {error}. Finished tasks are kept.") from error
-    mesh.comm.Barrier()
+    with _watched(mesh.comm, name, path, size_in_bytes(snapshot)):
+        try:
+            io4dolfinx.write_mesh(path, mesh, backend=name)
+            for label, function in snapshot.functions.items():
+                io4dolfinx.write_function(path, function, name=label, backend=name)
+        except RuntimeError as error:
+            raise StoreError(f"Cannot write {path}: {error}. Finished tasks are kept.") from error
+        mesh.comm.Barrier()
     spaces = {
         label: (function.ufl_element().degree, function.function_space.dofmap.bs > 1)
         for label, function in snapshot.functions.items()
@@ -128,7 +155,8 @@ def read_snapshot(comm: MPI.Comm, folder: Path, about: dict[str, Any]) -> Snapsh
     import io4dolfinx
 
     path, functions = folder / _FILES[about["format"]], {}
-    with warnings.catch_warnings():
+    size = from_root(comm, lambda: sum(part.stat().st_size for part in _parts(path)))
+    with warnings.catch_warnings(), _watched(comm, name, path, 10 * size):
         warnings.simplefilter("ignore", DeprecationWarning)
         mesh = io4dolfinx.read_mesh(path, comm, backend=name)
         for label, (degree, vector) in about["spaces"].items():
@@ -189,12 +217,17 @@ class Checkpoints:
             return read_snapshot(self._comm, *found) if found else None
 
     def _numbered(self) -> list[Path]:
-        return sorted(self._folder.glob("[0-9]" * 6))
+        names = names_in(self._folder)
+        return [self._folder / name for name in names if len(name) == 6 and name.isdigit()]
+
+
+def _parts(path: Path) -> list[Path]:
+    return sorted(path.iterdir()) if path.is_dir() else [path]
 
 
 def _checksum(path: Path) -> str:
     digest = hashlib.sha256()
-    for part in sorted(path.iterdir()) if path.is_dir() else [path]:
+    for part in _parts(path):
         with part.open("rb") as file:
             digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()

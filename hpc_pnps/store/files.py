@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import io
 import os
 import secrets
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,6 +19,7 @@ from hpc_pnps.errors import InputError, PnpsError, StoreError
 FORMAT_VERSION = 2
 
 _SEAL_BYTES = 512  # HDF5 skips a user block of this size, so any tool still opens the file
+_CACHE_S = 1.1  # for which the client of a network file system may show a file's old size
 
 
 class DamagedError(PnpsError):
@@ -52,6 +55,41 @@ def write_whole(path: Path, data: bytes) -> None:
         sync(path.parent)
 
 
+def read_whole(path: Path) -> bytes:
+    """A file that another node may just have made or replaced."""
+    for attempt in range(10):
+        try:
+            return path.read_bytes()
+        except FileNotFoundError:
+            if path.name not in names_in(path.parent):  # which also ends a cached "not found"
+                raise
+        except OSError as error:
+            if error.errno != errno.ESTALE:
+                raise
+        time.sleep(0.005 * 2**attempt)
+    return path.read_bytes()
+
+
+def names_in(folder: Path) -> list[str]:
+    """Empty only if there is no such folder, whereas `glob` hides every failure."""
+    for attempt in range(10):
+        try:
+            return sorted(os.listdir(folder))
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+        except OSError as error:
+            if error.errno != errno.ESTALE:
+                raise
+        time.sleep(0.005 * 2**attempt)
+    return sorted(os.listdir(folder))
+
+
+def make_folder(path: Path) -> None:
+    """If another node has just made it, `mkdir` can find it there and yet not see it."""
+    with writing(path), suppress(FileExistsError):
+        path.mkdir(parents=True)
+
+
 def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
@@ -73,8 +111,10 @@ def write_hdf5(path: Path, fill: Callable[[h5py.File], None]) -> None:
 
 def open_hdf5(path: Path, sealed: bool = True) -> h5py.File:
     """Raises `InputError` for a newer format and `DamagedError` for a broken file."""
-    data = path.read_bytes()
-    intact = data[:_SEAL_BYTES] == _seal(data[_SEAL_BYTES:])
+    data = read_whole(path)
+    if not (intact := _is_intact(data)) and _is_new(path):
+        time.sleep(_CACHE_S)
+        intact = _is_intact(data := read_whole(path))
     try:
         file = h5py.File(io.BytesIO(data), "r")
         version = int(file.attrs["format_version"])
@@ -93,10 +133,20 @@ def open_hdf5(path: Path, sealed: bool = True) -> h5py.File:
 def set_aside(path: Path, run: Path) -> str:
     """Move something damaged to where nothing reads it. Returns a line for the log."""
     target = run / "damaged" / f"{secrets.token_hex(3)}-{path.name}"
+    make_folder(target.parent)
     with writing(target), suppress(FileNotFoundError):
-        target.parent.mkdir(exist_ok=True)
         path.rename(target)
     return f"{path} is damaged. It was moved to {target}, and what it held is computed again."
+
+
+def _is_new(path: Path) -> bool:
+    with suppress(OSError):
+        return time.time() - path.stat().st_mtime < 10
+    return True
+
+
+def _is_intact(data: bytes) -> bool:
+    return data[:_SEAL_BYTES] == _seal(data[_SEAL_BYTES:])
 
 
 def _seal(image: bytes) -> bytes:

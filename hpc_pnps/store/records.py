@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import secrets
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import h5py
 import numpy as np
 
 from hpc_pnps._provenance import this_code
-from hpc_pnps.store.files import DamagedError, open_hdf5, write_hdf5, writing
+from hpc_pnps.store.files import DamagedError, make_folder, names_in, open_hdf5, write_hdf5, writing
 
 Record = dict[str, Any]
 
@@ -29,11 +30,14 @@ class RecordWriter:
     def __init__(self, run: Path) -> None:
         self._folder = run / "tasks"
         self._count = 0
+        self.latest: dict[str, float] = {}  # the key and the time of the last record
         self._start_file()
 
     def add(self, key: str, record: Record) -> None:
         """The record is on disk when this returns."""
-        self.add_all([(key, {**stamped(record), "finished_unix_s": time.time()})])
+        now = time.time()
+        self.add_all([(key, {**stamped(record), "finished_unix_s": now})])
+        self.latest = {key: now}
 
     def add_all(self, records: Iterable[tuple[str, Record]]) -> None:
         pending = False
@@ -56,8 +60,7 @@ class RecordWriter:
         def fill(file: h5py.File) -> None:
             file["records"] = np.frombuffer(bytes(self._lines), np.uint8)
 
-        with writing(self._folder):
-            self._folder.mkdir(exist_ok=True)
+        make_folder(self._folder)
         write_hdf5(self._path, fill)
 
 
@@ -69,7 +72,7 @@ def read_records(run: Path) -> tuple[dict[str, Record], list[Path]]:
     vanished = True
     while vanished:  # merged into a new file while we read
         vanished = False
-        for path in sorted(set((run / "tasks").glob("*.h5")) - seen):
+        for path in sorted(set(_files(run)) - seen):
             seen.add(path)
             try:
                 for key, record in _read(path):
@@ -81,24 +84,41 @@ def read_records(run: Path) -> tuple[dict[str, Record], list[Path]]:
     return records, damaged
 
 
+def await_records(run: Path, wanted: Mapping[str, float], patience_s: float) -> bool:
+    """Wait until each key has a record that is no older than the Unix time given for it."""
+    end = time.monotonic() + patience_s
+    while True:
+        records, damaged = read_records(run)
+        if all(
+            key in records
+            and (records[key]["finished_unix_s"] >= since or "failed_later" in records[key])
+            for key, since in wanted.items()
+        ):
+            return True
+        if damaged or time.monotonic() > end:  # what a damaged file held will never come
+            return bool(damaged)
+        time.sleep(0.3)
+
+
 def merge_small_files(run: Path) -> None:
     """Each restart of each rank leaves a part-filled file. Only for a run that no one else uses."""
     with writing(run / "tasks"):
         for draft in [*run.glob(".*.tmp"), *(run / "tasks").glob(".*.tmp")]:
-            draft.unlink()
+            draft.unlink(missing_ok=True)
         small = {}
-        for path in (run / "tasks").glob("*.h5"):
-            if path.stat().st_size < _MOST_BYTES / 10:
-                try:
-                    records = _read(path)
-                except DamagedError:
-                    continue
-                if len(records) < _MOST_RECORDS / 2:
+        for path in _files(run):
+            with suppress(DamagedError, FileNotFoundError):
+                is_small = path.stat().st_size < _MOST_BYTES / 10
+                if is_small and len(records := _read(path)) < _MOST_RECORDS / 2:
                     small[path] = records
         if len(small) > 16:
             RecordWriter(run).add_all(record for records in small.values() for record in records)
             for path in small:
-                path.unlink()
+                path.unlink(missing_ok=True)
+
+
+def _files(run: Path) -> list[Path]:
+    return [run / "tasks" / name for name in names_in(run / "tasks") if name.endswith(".h5")]
 
 
 def _read(path: Path) -> list[tuple[str, Record]]:

@@ -25,6 +25,14 @@ def import_mpi() -> None:
     _load("mpi4py.MPI")
 
 
+def mpi_library() -> str:
+    """Its description of itself, without starting it."""
+    _load("mpi4py")
+    sys.modules["mpi4py"].rc.initialize = False
+    import_mpi()
+    return str(sys.modules["mpi4py.MPI"].Get_library_version())
+
+
 def import_solver() -> None:
     """MPI comes first: the bindings must share the library that mpi4py loads."""
     for name in ("mpi4py.MPI", "petsc4py.PETSc", "dolfinx.fem.petsc", "gmsh"):

@@ -62,7 +62,10 @@ def describe_progress(run: Path) -> str:
 def _checkpoints(run: Path, to_do: set[str]) -> str:
     """Job scripts watch this line, so it changes only when a task has really come further."""
     iterations = {}
-    for path in sorted(run.glob("checkpoints/*/[0-9]*/state.h5")):
+    paths = []
+    with suppress(OSError):  # a live run deletes these folders
+        paths = sorted(run.glob("checkpoints/*/[0-9]*/state.h5"))
+    for path in paths:
         with suppress(OSError, DamagedError), open_hdf5(path) as file:
             state = json.loads(file["about"][()])["state"]
             iterations[path.parts[-3]] = (

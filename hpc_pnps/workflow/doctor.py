@@ -1,0 +1,177 @@
+"""Try, on the nodes and the file system of a job, all that a long run relies on."""
+
+from __future__ import annotations
+
+import secrets
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, nullcontext, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from mpi4py import MPI
+
+from hpc_pnps._collective import all_or_none, from_root, on_root, rest_until_all_arrive
+from hpc_pnps._deadline import deadline
+from hpc_pnps.batch.board import DONE, TO_DO, Board, no_locks
+from hpc_pnps.errors import InputError, PnpsError, SetupError, StoreError
+from hpc_pnps.geometry.domain import element
+from hpc_pnps.physics.compilation import compile_forms, folder_of
+from hpc_pnps.simulation.snapshot import Snapshot
+from hpc_pnps.store import checkpoints
+from hpc_pnps.store.files import make_folder, names_in
+from hpc_pnps.store.records import RecordWriter, await_records
+
+_OTHER_PLACE = "Choose a directory on a file system that all nodes mount, such as the scratch one."
+_SERIAL = f"Set {checkpoints.SERIAL_IO}=1 in your job script, to write through one rank."
+
+
+@dataclass(frozen=True)
+class Finding:
+    name: str
+    passed: bool
+    text: str  # what was seen; for a failure, also the cure
+
+
+def examine(world: MPI.Comm, directory: Path, limit_s: float) -> Iterator[Finding]:
+    """Collective. A check that outlasts `limit_s` prints its cure and ends the job."""
+    folder = directory / world.bcast(f".doctor-{secrets.token_hex(4)}")
+    hosts = world.allgather(MPI.Get_processor_name())
+    visit = _Visit(world, folder, hosts, limit_s / 2)
+
+    def check(name: str, test: Callable[[], str], if_it_hangs: str) -> Finding:
+        message = f"{name:18}FAILED  It hung for {limit_s:g} s. {if_it_hangs}"
+        with deadline(limit_s, message) if world.rank == 0 else nullcontext():
+            try:
+                return Finding(name, True, test())
+            except PnpsError as error:
+                return Finding(name, False, str(error).replace(str(folder), str(directory)))
+
+    yield check("MPI world", visit.messages, "Build mpi4py against the site's MPI.")
+    try:
+        yield (shared := check("directory", visit.directory, _OTHER_PLACE))
+        if shared.passed:
+            yield (locks := check("locks", visit.locks, _OTHER_PLACE))
+            if locks.passed:
+                yield check("fresh data", visit.fresh_data, _OTHER_PLACE)
+        yield check("form cache", visit.form_cache, "Set HPC_PNPS_CACHE to a node-local folder.")
+        if shared.passed:
+            yield check("collective write", visit.collective_write, _SERIAL)
+    finally:
+        if world.rank == 0:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@dataclass(frozen=True)
+class _Visit:
+    world: MPI.Comm
+    folder: Path
+    hosts: list[str]  # of each rank
+    patience_s: float
+
+    def messages(self) -> str:
+        size, nodes = self.world.size, len(set(self.hosts))
+        sent = np.arange(100_000.0)  # large enough for the fabric's own protocol
+        if not np.array_equal(self.world.allreduce(sent), size * sent):
+            raise SetupError("Messages arrive garbled. Build mpi4py against the site's MPI.")
+        library = " ".join(MPI.Get_library_version().split()[:3]).strip(",\0")
+        found = f"{size} rank{'s' * (size > 1)} on {nodes} node{'s' * (nodes > 1)}; {library}"
+        return found + ". Nothing between nodes is tested: use srun -N 2." * (nodes == 1)
+
+    def directory(self) -> str:
+        def see() -> None:
+            if self.folder.name not in names_in(self.folder.parent):
+                host = self.hosts[self.world.rank]
+                raise InputError(f"{host} does not see what {self.hosts[0]} wrote. {_OTHER_PLACE}")
+
+        try:
+            on_root(self.world, partial(make_folder, self.folder))
+        except StoreError as error:
+            cause = str(error).partition(". Finished")[0]
+            raise InputError(f"{cause}. Name a directory that you may write.") from None
+        all_or_none(self.world, see)
+        return "every rank sees it"
+
+    def locks(self) -> str:
+        def see() -> None:
+            if self.world.rank and not board.others_alive():
+                raise no_locks(self.folder)
+
+        with closing(all_or_none(self.world, partial(Board, self.folder))) as board:
+            on_root(self.world, board.announce)
+            all_or_none(self.world, see)
+        return "every rank sees rank 0's"
+
+    def fresh_data(self) -> str:
+        """The farm in small: ranks take tasks in turn, and rank 0 reads their results."""
+        world, writer = self.world, RecordWriter(self.folder)
+        taken: list[int] = []
+        # One rank of a node speaks for it, and a few nodes for the rest.
+        takers = [self.hosts.index(host) for host in list(dict.fromkeys(self.hosts))[:8]]
+
+        def take(rank: int) -> None:
+            if world.rank == rank and (index := board.claim()) is not None:
+                taken.append(index)
+                writer.add(str(index), {"status": "ok"})
+                board.release(index, DONE)
+
+        turns = 4 * takers
+        with closing(all_or_none(world, partial(Board, self.folder))) as board:
+            on_root(world, lambda: board.reset("", TO_DO * len(turns), "doctor"))
+            board.rewind()
+            for rank in turns:
+                all_or_none(world, partial(take, rank))
+        if sorted(world.allreduce(taken)) != list(range(len(turns))):
+            raise InputError(
+                "Nodes read old data under a lock, and would solve tasks twice. Choose another "
+                "file system, or ask for this one to be mounted without client caching."
+            )
+        start, wanted = time.monotonic(), dict.fromkeys(map(str, range(len(turns))), 0.0)
+        if not from_root(world, lambda: await_records(self.folder, wanted, self.patience_s)):
+            raise InputError(
+                f"Files of other nodes did not show in {self.patience_s:g} s. Choose another file "
+                "system, or ask for a shorter attribute cache (on NFS, acdirmax)."
+            )
+        return f"no task was taken twice; results showed after {time.monotonic() - start:.1f} s"
+
+    def form_cache(self) -> str:
+        """Every node builds the same new form at once, and then loads it from the cache."""
+        cell = ufl.Mesh(element(2, 1, True))
+        test = ufl.TestFunction(ufl.FunctionSpace(cell, element(2, 1)))
+        forms = {"doctor": self.world.bcast(1 + secrets.randbits(40)) * test * ufl.dx}
+        builds = self.hosts.index(self.hosts[self.world.rank]) == self.world.rank
+        for _ in range(2):
+            all_or_none(self.world, lambda: compile_forms(forms) if builds else None)
+        if builds:
+            shutil.rmtree(folder_of(forms), ignore_errors=True)
+            with suppress(OSError):
+                folder_of(forms).with_suffix(".lock").unlink()
+        return f"{folder_of(forms).parent} takes compiled forms"
+
+    def collective_write(self) -> str:
+        world, name = self.world, checkpoints.backend("hdf5")
+        side = max(16, int(8 * world.size**0.5))
+        square = mesh.create_unit_square(world, side, side)
+        written = fem.Function(fem.functionspace(square, element(2, 1)))
+        written.interpolate(lambda x: x[0] + 2 * x[1])
+        store = checkpoints.Checkpoints(world, self.folder, "doctor")
+        try:
+            store.save(Snapshot(square, {"plane": written}, {}), "hdf5")
+            saved = store.load(lambda _: None)
+        except (PnpsError, OSError, RuntimeError) as error:
+            rest_until_all_arrive(world)  # or else the deadline ends it
+            raise StoreError(f"{error} {_SERIAL}") from None
+        error_seen = np.inf
+        if saved is not None:
+            read = saved.functions["plane"]
+            x = read.function_space.tabulate_dof_coordinates().T
+            error_seen = np.abs(read.x.array - x[0] - 2 * x[1]).max(initial=0)
+        if not max(world.allgather(error_seen)) < 1e-12:
+            raise StoreError(f"A checkpoint read back wrong. {_SERIAL}")
+        way = "through rank 0" if name.endswith("-serial") else "in parallel"
+        return f"a checkpoint was written {way}, and read back"

@@ -1,0 +1,78 @@
+"""The farm, telling the file WITNESS when a task begins, goes on and is stored.
+
+`witnessed.py run CASE ...` is the real command. `witnessed.py run N` farms N stand-ins of about SECONDS
+each in the directory `run`, and needs MPI but no solver.
+"""
+
+import os
+import random
+import secrets
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from hpc_pnps.cli import app, main
+from hpc_pnps.errors import Stopped
+
+ME = secrets.token_hex(4)
+
+
+def tell(event, key):
+    with open(os.environ["WITNESS"], "a") as witness:
+        witness.write(f"{event} {key} {ME}\n")
+
+
+def watch():
+    from hpc_pnps.batch.farm import Farm
+    from hpc_pnps.store.records import RecordWriter
+
+    work, add = Farm.work, RecordWriter.add
+
+    def witnessed(perform, task):
+        def should_stop():
+            if task.comm.rank == 0:
+                tell("going", task.key)
+            return task.should_stop()
+
+        if task.comm.rank == 0:
+            tell("begun", task.key)
+        return perform(replace(task, should_stop=should_stop))
+
+    def add_and_tell(writer, key, record):
+        add(writer, key, record | {"by": ME})
+        tell("stored", key)
+
+    Farm.work = lambda farm, perform: work(farm, lambda task: witnessed(perform, task))
+    RecordWriter.add = add_and_tell
+
+
+def stand_in(task):
+    for _ in range(task.comm.bcast(random.randint(2, 6))):
+        time.sleep(float(os.environ.get("SECONDS", 0.2)) / 4)
+        if task.should_stop():
+            time.sleep(float(os.environ.get("SAVING", 0)))
+            raise Stopped
+    return {"status": "ok"}
+
+
+def farm_stand_ins(quiet):
+    from hpc_pnps.batch.farm import Farm
+
+    group = int(sys.argv[-1]) if "--ranks-per-task" in sys.argv else 1
+    count = int(sys.argv[2])
+    with Farm(world, Path("run"), main.stop, group) as farm:
+        if farm.prepare([f"task{number}" for number in range(count)]):
+            farm.work(stand_in)
+    return main.STOPPED if farm.stopped_by else main.DONE
+
+
+if __name__ == "__main__":
+    real = not sys.argv[2].isdigit()
+    main.stop.listen()
+    main._share_the_cores()
+    world = main.world(solver=real)
+    watch()
+    if not real:
+        app.call = farm_stand_ins
+    main.main()
