@@ -24,6 +24,10 @@ spack:
   concretizer:
     unify: true
   view: true
+  # Gmsh's recipe puts only lib on PYTHONPATH, and on RHEL its module lands in lib64.
+  modules:
+    prefix_inspections:
+      lib64: [PYTHONPATH]
   # Declare your site's MPI here, as an external package, so that srun and the fabric work.
   # packages:
   #   mpi:

@@ -14,7 +14,7 @@ set -u
 job= asked=
 trap 'asked=1; [[ $job ]] && kill -USR1 "$job" 2>/dev/null' HUP INT TERM USR1
 for ((restart = 0; restart <= MOST_RESTARTS; restart++)); do
-    setsid "$MPIRUN" -n "$RANKS" "$PNPS" run "$@" </dev/null &
+    HPC_PNPS_RELAY=1 setsid "$MPIRUN" -n "$RANKS" "$PNPS" run "$@" </dev/null &
     job=$!
     while kill -0 "$job" 2>/dev/null; do wait "$job"; done
     wait "$job"

@@ -35,6 +35,7 @@ class Round:
     def __init__(self, cluster, witness, chance, arguments):
         self.cluster, self.witness, self.chance = cluster, witness, chance
         self.arguments, self.jobs, self.started, self.struck = arguments, {}, 0, {}
+        self.aim = ".note"
 
     def start(self):
         self.started += 1
@@ -49,16 +50,17 @@ class Round:
         self.jobs[self.started] = job, place
 
     def at_work(self):
-        """The job and process of each rank that has the board open."""
-        for process in Path("/proc").glob("[0-9]*"):
+        """The job and process of each rank that has a file like `self.aim` open."""
+        for pid in self.cluster.processes():
+            process = Path("/proc", str(pid))
             with suppress(OSError):
                 if b"witnessed.py" in (process / "cmdline").read_bytes() and any(
-                    os.readlink(file).endswith(".board") for file in (process / "fd").iterdir()
+                    os.readlink(file).endswith(self.aim) for file in (process / "fd").iterdir()
                 ):
                     variables = (process / "environ").read_text().split("\0")
                     if f"WITNESS={self.witness}" in variables:
                         job = next(text for text in variables if text.startswith("JOB="))
-                        yield int(job[4:]), int(process.name)
+                        yield int(job[4:]), pid
 
     def strike(self):
         targets = [(job, pid) for job, pid in self.at_work() if job not in self.struck]
@@ -68,8 +70,7 @@ class Round:
         job, pid = self.chance.choice(targets)
         if blow == "lost node":
             node = self.chance.choice(["n1", "n2"])
-            self.cluster.lose(node)
-            self.cluster.boot(node)
+            self.cluster.crash(node)
             hit = [job for job, (_, place) in self.jobs.items() if place in (node, "login")]
         else:
             try:
@@ -78,6 +79,7 @@ class Round:
                 return None
             hit = [job] * (job in self.jobs)
         self.struck |= {job: time.monotonic() for job in hit if job not in self.struck}
+        self.aim = self.chance.choice([".note"] * 3 + [".board"])  # at work, or setting up
         return blow
 
     def play(self, tasks, blows, pause_s, tally):
@@ -98,7 +100,7 @@ class Round:
             elif now > due and tally.total() < blows and (blow := self.strike()):
                 tally[blow] += 1
                 due = now + self.chance.expovariate(1 / pause_s)
-            time.sleep(0.03)
+            time.sleep(0.05)
         for job, _ in self.jobs.values():
             job.wait(PATIENCE_S)
 

@@ -1,6 +1,6 @@
 """`hpc-pnps` with a stand-in for the solver, to test the farm. It notes each task that it begins.
 
-SECONDS is how long a task takes. TROUBLE says what happens to the task at z = 0.
+TASK_S is how long a task takes. TROUBLE says what happens to the task at z = 0.
 """
 
 import os
@@ -16,15 +16,17 @@ def worker(_run, _study, rows, first_rows, *_):
         z = float(rows.columns["z_nm"][first_rows[task.key]])
         trouble = os.environ.get("TROUBLE") if z == 0 else None
         if task.comm.rank == 0:
-            with open("begun", "a") as log:
-                log.write(f"{z} {task.comm.size} {os.getpid()}\n")
+            with open(f"begun{os.environ.get('SLURMD_NODENAME', '')}", "a") as log:
+                log.write(
+                    f"{z} {task.comm.size} {os.environ.get('SLURM_JOB_ID', '')}{os.getpid()}\n"
+                )
         if trouble == "fail":
             raise SolveError("=did not <converge>")
         if trouble in ("SIGSEGV", "SIGKILL"):
             os.kill(os.getpid(), getattr(signal, trouble))
         if trouble == "one rank" and task.comm.rank == 1:
             raise ValueError("only here")
-        end = time.monotonic() + (3 if trouble == "slow" else float(os.environ.get("SECONDS", 0)))
+        end = time.monotonic() + (3 if trouble == "slow" else float(os.environ.get("TASK_S", 0)))
         while task.comm.bcast(time.monotonic() < end):
             time.sleep(0.02)
             if task.should_stop():

@@ -140,12 +140,21 @@ class Cluster:
         assert ready.exists(), log.read_text()
         self._machines[name] = process, family(process.pid)[1 if name == "head" else 2]
 
-    def lose(self, name):
-        """Every process of the node dies at once, its file system's client too."""
+    def crash(self, name):
+        """The node is lost, its file system's client too. SLURM is told, and it boots again."""
+        self.halt(name)
+        self("scontrol", "update", f"nodename={name}", "state=down", "reason=lost")
+        self.boot(name)
+        self("scontrol", "update", f"nodename={name}", "state=resume")
+
+    def halt(self, name):
         process, first = self._machines.pop(name)
         with suppress(ProcessLookupError):
             os.kill(first or process.pid, signal.SIGKILL)
         process.wait(60)
+
+    def processes(self):
+        return [pid for node in ("n1", "n2") for pid in family(self._machines[node][1])]
 
     def wait_until_idle(self, timeout=240):
         def idle():
@@ -183,4 +192,4 @@ def private_cluster(file_system="local"):
             yield cluster
         finally:
             for machine in reversed(list(cluster._machines)):
-                cluster.lose(machine)
+                cluster.halt(machine)

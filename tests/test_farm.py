@@ -37,7 +37,7 @@ def statuses():
 
 
 def test_a_long_task_delays_no_other_and_spare_ranks_join_a_group():
-    run("--ranks-per-task", 2, ranks=5, TROUBLE="slow", SECONDS=0.05)
+    run("--ranks-per-task", 2, ranks=5, TROUBLE="slow", TASK_S=0.05)
     assert sorted(z for z, _, _ in begun()) == [0, 1, 2, 3, 4, 5]
     assert {size for _, size, _ in begun()} == {2, 3}
     (slow,) = (process for z, _, process in begun() if z == 0)
@@ -85,7 +85,7 @@ def test_an_error_on_one_rank_fails_the_task_on_all():
 
 
 def test_an_error_on_one_rank_does_not_hang_those_that_wait_for_it():
-    _, err = run("--ranks-per-task", 2, ranks=2, TROUBLE="one rank", SECONDS=0.1, status=75)
+    _, err = run("--ranks-per-task", 2, ranks=2, TROUBLE="one rank", TASK_S=0.1, status=75)
     assert "failed on rank 1 alone: ValueError: only here" in err
     assert statuses() == ["failed"] + ["pending"] * 5
 
@@ -95,7 +95,7 @@ def test_an_error_on_one_rank_does_not_hang_those_that_wait_for_it():
     [(signal.SIGUSR1, 2), (signal.SIGTERM, 2), (signal.SIGINT, 1), (signal.SIGINT, 2)],
 )
 def test_a_signal_stops_cleanly(number, ranks):
-    job = launch(ranks=ranks, SECONDS=0.5)
+    job = launch(ranks=ranks, TASK_S=0.5)
     wait_for(lambda: len(begun()) > ranks)
     job.send_signal(number)
     out, _ = finish(job, status=75)
@@ -104,7 +104,7 @@ def test_a_signal_stops_cleanly(number, ranks):
 
 
 def test_a_signal_to_one_rank_stops_them_all():
-    job = launch(ranks=2, SECONDS=60)
+    job = launch(ranks=2, TASK_S=60)
     wait_for(lambda: len(begun()) == 2)
     os.kill(int(begun()[1][2]), signal.SIGTERM)
     finish(job, status=75, timeout=30)
@@ -117,12 +117,12 @@ def test_wall_time():
         150,
         86405,
     ]
-    out, _ = run("--wall-time", "2s", SECONDS=60, status=75)
+    out, _ = run("--wall-time", "2s", TASK_S=60, status=75)
     assert "wall-time" in out
 
 
 def test_a_live_directory_is_refused_and_a_dead_one_is_not():
-    job = launch(SECONDS=1)
+    job = launch(TASK_S=1)
     wait_for(lambda: len(begun()) == 2)
     job.send_signal(signal.SIGSTOP)
     assert "in use by a live run" in run(status=2)[1]
@@ -137,7 +137,7 @@ def test_a_live_directory_is_refused_and_a_dead_one_is_not():
 
 
 def test_a_killed_job_leaves_no_shared_memory_to_trip_the_next():
-    job = launch(SECONDS=5)
+    job = launch(TASK_S=5)
     wait_for(begun)
     mapped = Path(f"/proc/{job.pid}/maps").read_text().splitlines()
     job.kill()
@@ -149,9 +149,9 @@ def test_a_killed_job_leaves_no_shared_memory_to_trip_the_next():
 
 
 def test_the_jobs_of_one_array_share_a_directory():
-    first = launch(SECONDS=1, SLURM_ARRAY_JOB_ID=7)
+    first = launch(TASK_S=1, SLURM_ARRAY_JOB_ID=7)
     wait_for(begun)
-    second = launch(SECONDS=1, SLURM_ARRAY_JOB_ID=7)
+    second = launch(TASK_S=1, SLURM_ARRAY_JOB_ID=7)
     run(SLURM_ARRAY_JOB_ID=8, status=2)
     finish(first), finish(second)
     assert sorted(z for z, _, _ in begun()) == [0, 1, 2, 3, 4, 5]

@@ -3,6 +3,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -46,7 +47,7 @@ def test_a_missing_compiler_is_named():
 
 
 def test_examples_are_listed_and_not_written_over_other_files():
-    assert len(pnps("example")[0].splitlines()) == len(list(EXAMPLES.glob("*.toml")))
+    assert len(pnps("example")[0].splitlines()) == len(list(EXAMPLES.glob("*.toml"))) + 1
     Path("cone.toml").write_text("mine")
     pnps("example", "cone", status=2)
     assert Path("cone.toml").read_text() == "mine"
@@ -118,9 +119,27 @@ def test_installed_elsewhere_it_runs_the_main_job(source):
         requirement = f"{next(Path('dist').glob('*.whl'))}[solver]"
     subprocess.run([sys.executable, "-m", "venv", "env"], check=True)
     subprocess.run(["env/bin/pip", "install", "-q", "--no-compile", requirement], check=True)
-    subprocess.run(["env/bin/hpc-pnps", "example", "force-profile"], check=True)
+    for name in ("force-profile", "jobs"):
+        subprocess.run(["env/bin/hpc-pnps", "example", name], check=True)
+    assert all(Path(script.name).exists() for script in (ROOT / "jobs").iterdir())
     subprocess.run(
         ["env/bin/mpiexec", "-n", "2", "env/bin/hpc-pnps", "run", "force-profile.toml"], check=True
     )
     subprocess.run(["env/bin/hpc-pnps", "report", "force-profile.run"], check=True)
     assert Path("force-profile.run/force-profile.png").exists()
+
+
+@pytest.mark.slow
+def test_the_oldest_versions_that_are_admitted_work_together():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    wanted = project["dependencies"] + project["optional-dependencies"]["solver"]
+    subprocess.run([sys.executable, "-m", "venv", "env"], check=True)
+    install = ["env/bin/pip", "install", "-q", "--no-compile", ROOT]
+    subprocess.run(install + [each.replace(">=", "==") for each in wanted], check=True)
+    for command in ("--help", "example passage", "check passage.toml", "run passage.toml"):
+        subprocess.run(["env/bin/hpc-pnps", *command.split()], check=True)
+    for command in ("status", "transport", "report"):
+        subprocess.run(["env/bin/hpc-pnps", command, "passage.run"], check=True)
+    wrong = subprocess.run(["env/bin/hpc-pnps", "run", "--what"], capture_output=True, check=False)
+    assert wrong.returncode == 2
+    assert b"No such option" in wrong.stderr

@@ -1,6 +1,6 @@
 """The farm, telling the file WITNESS when a task begins, goes on and is stored.
 
-`witnessed.py run CASE ...` is the real command. `witnessed.py run N` farms N stand-ins of about SECONDS
+`witnessed.py run CASE ...` is the real command. `witnessed.py run N` farms N stand-ins of about TASK_S
 each in the directory `run`, and needs MPI but no solver.
 """
 
@@ -49,7 +49,7 @@ def watch():
 
 def stand_in(task):
     for _ in range(task.comm.bcast(random.randint(2, 6))):
-        time.sleep(float(os.environ.get("SECONDS", 0.2)) / 4)
+        time.sleep(float(os.environ.get("TASK_S", 0.2)) / 4)
         if task.should_stop():
             time.sleep(float(os.environ.get("SAVING", 0)))
             raise Stopped

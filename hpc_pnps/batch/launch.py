@@ -49,6 +49,11 @@ def leave_the_shells_step() -> None:
                     del os.environ[name]
 
 
+def is_killed_when_interrupted() -> bool:
+    """Under Open MPI's own launcher, unless a script turns those signals into SIGUSR1."""
+    return "OMPI_COMM_WORLD_SIZE" in os.environ and "HPC_PNPS_RELAY" not in os.environ
+
+
 def srun_mpi_type(library: str) -> str:
     """The `srun --mpi` that goes with an MPI library's description of itself."""
     return "pmix" if "Open MPI" in library else "cray_shasta" if "CRAY" in library else "pmi2"

@@ -7,6 +7,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from hpc_pnps.batch import launch
+from hpc_pnps.batch.progress import log
 from hpc_pnps.batch.signals import StopRequest
 from hpc_pnps.errors import InputError, PnpsError, SetupError, Stopped
 
@@ -66,6 +67,11 @@ def world(solver: bool = True) -> MPI.Comm:
         if solver:
             import_solver()
     launch.check_world(MPI.COMM_WORLD)
+    if stoppable and MPI.COMM_WORLD.rank == 0 and launch.is_killed_when_interrupted():
+        log(
+            "Open MPI's mpirun leaves no time to checkpoint after Ctrl-C or SIGTERM. Stop it with "
+            "kill -USR1, or start it through mpirun.sh (hpc-pnps example jobs)."
+        )
     return MPI.COMM_WORLD
 
 
