@@ -10,19 +10,22 @@ from contextlib import contextmanager
 
 _WATCHER = """
 import os, select, sys, time
-seconds, pid, message = sys.argv[1:]
+seconds, pid, message, mark = sys.argv[1:]
 if not select.select([0], [], [], float(seconds))[0]:
     print(message, file=sys.stderr, flush=True)
-    time.sleep(0.5)  # lets the launcher pass the message on
-    os.kill(int(pid), 9)
+    try:
+        time.sleep(0.5)  # lets the launcher pass the message on
+        open(mark, "a").close()
+    finally:
+        os.kill(int(pid), 9)
 """
 
 
 @contextmanager
-def deadline(seconds: float, message: str) -> Iterator[None]:
-    """Past it, another process prints the message and kills this one, which ends the MPI job."""
+def deadline(seconds: float, message: str, mark: str = os.devnull) -> Iterator[None]:
+    """Past it, another process prints the message, makes the file `mark`, and kills this one."""
     watcher = subprocess.Popen(
-        [sys.executable, "-IS", "-c", _WATCHER, str(seconds), str(os.getpid()), message],
+        [sys.executable, "-IS", "-c", _WATCHER, str(seconds), str(os.getpid()), message, mark],
         stdin=subprocess.PIPE,
         process_group=0,  # out of reach of a request to stop, which the hung call would ignore
     )

@@ -11,8 +11,13 @@ MOST_RESTARTS=${MOST_RESTARTS:-10}
 # -----------------------------------------------------------------------------------------------
 set -u
 # Open MPI kills its ranks a second after SIGTERM or Ctrl-C. SIGUSR1 leaves them time to save.
+# A second request ends it at once.
 job= asked=
-trap 'asked=1; [[ $job ]] && kill -USR1 "$job" 2>/dev/null' HUP INT TERM USR1
+ask() {
+    [[ $job ]] && if [[ $asked ]]; then kill -TERM "$job" && sleep 2 && kill -KILL -- "-$job"; else kill -USR1 "$job"; fi
+    asked=1
+}
+trap 'ask 2>/dev/null' HUP INT TERM USR1
 for ((restart = 0; restart <= MOST_RESTARTS; restart++)); do
     HPC_PNPS_RELAY=1 setsid "$MPIRUN" -n "$RANKS" "$PNPS" run "$@" </dev/null &
     job=$!

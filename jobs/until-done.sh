@@ -22,14 +22,17 @@ job=$SLURM_JOB_ID
 
 # SLURM would requeue a cancelled job too. One that met its time limit should go on.
 is_wanted() {
-    local state attempt
-    for attempt in 1 2 3 4 5; do
-        if state=$(squeue --noheader --states=all --jobs="$job" --format='%T %r'); then
-            [[ $state == RUNNING* || $state == *TimeLimit ]]
-            return
-        fi
-        sleep "$attempt"
+    local state
+    unset "${!SQUEUE_@}"
+    state=$(patiently squeue --noheader --states=all --jobs="$job" --format='%T %r')
+    [[ $state == RUNNING* || $state == *TimeLimit ]]
+}
+patiently() {
+    for pause in 1 2 4 8 16 32 64; do
+        "$@" && return
+        sleep "$pause"
     done
+    echo "SLURM does not answer." >&2
     return 1
 }
 
@@ -66,7 +69,7 @@ if ((idle >= MOST_IDLE_RUNS)) || ! echo "$idle" >"$counter"; then
 fi
 if is_wanted; then
     echo "Stopped with status $status; requeueing." >&2
-    scontrol requeue "$job"
+    patiently scontrol requeue "$job"
 else
     echo "The job was ended from outside, and is not requeued. Submit it again to go on." >&2
     rm -f "$counter"

@@ -35,7 +35,7 @@ class Round:
     def __init__(self, cluster, witness, chance, arguments):
         self.cluster, self.witness, self.chance = cluster, witness, chance
         self.arguments, self.jobs, self.started, self.struck = arguments, {}, 0, {}
-        self.aim = ".note"
+        self.aim, self.has_ended = ".note", False
 
     def start(self):
         self.started += 1
@@ -86,15 +86,18 @@ class Round:
         last_news = size = due = 0
         while True:
             now = time.monotonic()
-            for number, (job, _) in list(self.jobs.items()):
+            for number, (job, place) in list(self.jobs.items()):
                 if job.poll() is not None:
                     del self.jobs[number]
+                    self.has_ended |= job.returncode == 0
+                    assert number in self.struck or job.returncode == 0 or place == "login"
                 assert now - self.struck.get(number, now) < PATIENCE_S, f"job {number} hangs"
             if size != (size := self.witness.stat().st_size) or not last_news:
                 last_news = now
             assert now - last_news < PATIENCE_S, "no task goes on"
-            if self.witness.read_text().count("stored") >= tasks and self.is_over(tasks):
+            if self.has_ended and self.is_over(tasks):
                 break
+            self.has_ended = False
             if len(self.jobs) < 3:
                 self.start()
             elif now > due and tally.total() < blows and (blow := self.strike()):
@@ -124,7 +127,8 @@ class Round:
         assert all(records[key]["by"] == who for key, who in stored.items()), "a task was lost"
         log = self.witness.with_suffix(".log").read_text()
         for line in log.splitlines():
-            assert not line.startswith(("error:", "Traceback")) and "damaged" not in line, log
+            if not line.startswith("error: stopped by a signal"):
+                assert not line.startswith(("error:", "Traceback")) and "damaged" not in line, log
         return begun
 
 

@@ -16,10 +16,8 @@ def worker(_run, _study, rows, first_rows, *_):
         z = float(rows.columns["z_nm"][first_rows[task.key]])
         trouble = os.environ.get("TROUBLE") if z == 0 else None
         if task.comm.rank == 0:
-            with open(f"begun{os.environ.get('SLURMD_NODENAME', '')}", "a") as log:
-                log.write(
-                    f"{z} {task.comm.size} {os.environ.get('SLURM_JOB_ID', '')}{os.getpid()}\n"
-                )
+            with open("begun" + os.environ.get("SLURMD_NODENAME", ""), "a") as log:
+                log.write(f"{z} {task.comm.size} {os.getpid()}\n")
         if trouble == "fail":
             raise SolveError("=did not <converge>")
         if trouble in ("SIGSEGV", "SIGKILL"):

@@ -60,8 +60,7 @@ until [ -e munge.socket ]; do sleep 0.05; done
 slurmctld -D &
 """
 _GLUSTER = """
-mkdir -p /var/lib/glusterd /var/log/glusterfs /run/gluster
-for place in /var/lib/glusterd /var/log/glusterfs /run/gluster disk; do
+for place in /var/lib/glusterd /var/log/glusterfs /run disk; do
     mount -t tmpfs tmpfs $place
 done
 glusterd

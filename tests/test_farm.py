@@ -1,10 +1,14 @@
 """Handing out, storing, stopping and restarting, with a stand-in for the solver."""
 
 import csv
+import errno
 import os
 import signal
 import subprocess
 import sys
+import threading
+import time
+from contextlib import closing
 from pathlib import Path
 
 import h5py
@@ -12,8 +16,10 @@ import pytest
 from support import REHEARSAL, case_file, finish, pnps, start, wait_for
 
 from hpc_pnps import InputError, read_results
+from hpc_pnps.batch.board import Board
+from hpc_pnps.batch.launch import srun_mpi_type
 from hpc_pnps.batch.signals import parse_duration
-from hpc_pnps.store.records import RecordWriter, merge_small_files, read_records
+from hpc_pnps.store.records import RecordWriter, await_records, merge_small_files, read_records
 
 SWEEP = "[sweep]\nz_nm = [0, 1, 2, 3, 4, 5]"
 
@@ -226,3 +232,72 @@ def test_many_restarts_leave_few_files():
 
 def test_separate_one_rank_worlds_are_refused():
     assert "alone in its MPI world" in pnps("run", case_file(), SLURM_STEP_NUM_TASKS=2, status=2)[1]
+
+
+def test_a_signal_during_the_wait_for_the_lock_stops_cleanly():
+    job = launch(TASK_S=0.3)
+    wait_for(begun)
+    board = Board(Path("case.run"))
+    with board._edit():
+        time.sleep(1)
+        job.send_signal(signal.SIGUSR1)
+        time.sleep(0.2)
+    board.close()
+    assert "Stopped by SIGUSR1" in finish(job, status=75)[0]
+
+
+def test_interrupted_locks_and_stale_handles_are_tried_again(monkeypatch):
+    def failing_twice(function, number):
+        failures = [OSError(number, os.strerror(number))] * 2
+
+        def call(*arguments):
+            if failures:
+                raise failures.pop()
+            return function(*arguments)
+
+        return call
+
+    RecordWriter(Path()).add("a", {"status": "ok"})
+    monkeypatch.setattr(os, "lockf", failing_twice(os.lockf, errno.EINTR))
+    monkeypatch.setattr(os, "listdir", failing_twice(os.listdir, errno.ESTALE))
+    for number in (errno.ESTALE, errno.ENOENT):
+        monkeypatch.setattr(Path, "read_bytes", failing_twice(Path.read_bytes, number))
+        assert list(read_records(Path())[0]) == ["a"]
+    with closing(Board(Path())) as board:
+        board.reset("", b".", "me")
+        assert board.claim() == 0
+
+
+def test_a_job_whose_board_is_posted_anew_stops_and_keeps_its_task():
+    job = launch(TASK_S=1)
+    wait_for(begun)
+    with closing(Board(Path("case.run"))) as board:  # as by a node that sees none of its locks
+        board.reset("", b"......", "another")
+    assert "took it over" in finish(job, status=75)[1]
+    assert statuses().count("ok") == len(begun()) < 6
+
+
+def test_a_requeued_job_comes_back_later_to_a_locked_directory():
+    job = launch(TASK_S=60, SLURM_ARRAY_JOB_ID=7)
+    wait_for(begun)
+    job.send_signal(signal.SIGSTOP)  # like a lost node: it has locks, and no sign of life
+    try:
+        assert "still locked" in run(SLURM_RESTART_COUNT=1, status=75)[1]
+        assert "lost node" in run(SLURM_RESTART_COUNT=1, SLURM_ARRAY_JOB_ID=7, status=75)[0]
+    finally:
+        job.kill()
+    finish(job, status=None)
+
+
+def test_results_that_show_late_are_waited_for():
+    writer = RecordWriter(Path())
+    writer.add("a", {"status": "failed", "message": ""})
+    wanted = {"a": time.time()}
+    assert not await_records(Path(), wanted, 0)
+    threading.Timer(0.2, writer.add, ("a", {"status": "ok"})).start()
+    assert await_records(Path(), wanted, 30)
+
+
+def test_srun_is_told_what_suits_the_library():
+    assert srun_mpi_type("Open MPI v5.0.5, package: Open MPI") == "pmix"
+    assert pnps("mpi-type")[0].strip() == "pmi2"

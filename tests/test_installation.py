@@ -46,6 +46,27 @@ def test_a_missing_compiler_is_named():
     assert "need a C compiler" in err
 
 
+def test_the_form_cache_spares_a_young_draft_and_replaces_a_broken_form(monkeypatch, comm):
+    import ufl
+
+    from hpc_pnps.geometry.domain import element
+    from hpc_pnps.physics.compilation import compile_forms, folder_of
+
+    monkeypatch.setenv("HPC_PNPS_CACHE", "cache")
+    space = ufl.FunctionSpace(ufl.Mesh(element(2, 1, True)), element(2, 1))
+    forms = {"load": ufl.TestFunction(space) * ufl.dx}
+    young, old = (Path(f"{folder_of(forms)}-{age}") for age in ("young", "old"))
+    young.mkdir(parents=True), old.mkdir()
+    os.utime(old, (0, 0))
+    compile_forms(forms)
+    assert young.exists()
+    assert not old.exists()
+    for product in folder_of(forms).glob("*.so"):
+        product.unlink()
+    compile_forms(forms)
+    assert list(folder_of(forms).glob("*.so"))
+
+
 def test_examples_are_listed_and_not_written_over_other_files():
     assert len(pnps("example")[0].splitlines()) == len(list(EXAMPLES.glob("*.toml"))) + 1
     Path("cone.toml").write_text("mine")

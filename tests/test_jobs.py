@@ -108,7 +108,7 @@ def test_an_array_solves_each_task_once_and_its_last_job_requeues_alone(gluster)
     job = submit(
         gluster, "array.sbatch", text, options=["--exclusive", "-n1"], PNPS=stand_in(), TASK_S=1
     )
-    wait_for(lambda: len({process for *_, process in begun(gluster)}) == 2)
+    wait_for(lambda: len(list(gluster.path().glob("begun*"))) == 2)
     gluster("scancel", "--signal=USR1", f"{job}_1")
     while gluster("squeue", "-h").strip():
         assert "done:" in gluster(PNPS, "status", "my case.run")
@@ -150,14 +150,14 @@ def test_a_sweep_without_progress_gives_up(local):
 
 
 def test_srun_without_mpi_is_refused_and_an_interactive_shell_is_not(local):
-    local.path("case.toml").write_text("sweep.z_nm = [1]")
-    out = local("srun", "-n", 2, "--mpi=none", stand_in(), "run", "case.toml")
+    local.path("case.toml").write_text("solver.estimate_error = false")
+    out = local("srun", "-n", 2, "--mpi=none", PNPS, "run", "case.toml")
     assert out.count("alone in its MPI") == 1
     assert not local.path("case.run").exists()
     for kind in ("none", "pmi2"):
-        command = ["srun", "-n2", f"--mpi={kind}", "--pty", "bash", "-c"]
-        command.append(f"[ $SLURM_PROCID != 0 ] || {stand_in()} run case.toml -o {kind}; true")
-        local(sys.executable, "-c", f"import pty; pty.spawn({command})")
+        shell = ["srun", "-n2", f"--mpi={kind}", "--pty", "bash", "--norc"]
+        typed = f"{PNPS} run case.toml -o {kind}; exit"
+        local(sys.executable, "-c", f"import pty; pty.spawn({shell})", PROMPT_COMMAND=typed)
         assert read_results(local.path(kind))["status"].tolist() == ["ok"]
 
 

@@ -109,6 +109,32 @@ def test_fields_reopen_on_another_rank_count(comm):
     assert at["velocity_m_per_s"][2, 1] < -0.01
 
 
+HANGING_MPI_IO = """
+import ctypes, types
+from hpc_pnps.cli import main
+main.world()
+import h5py, io4dolfinx
+from hpc_pnps.store import checkpoints
+
+def write_mesh(*arguments, backend, write=io4dolfinx.write_mesh):
+    while backend == "h5py":
+        ctypes.PyDLL(None).sleep(60)  # deaf to signals, and holding Python's lock
+    write(*arguments, backend=backend)
+
+checkpoints.h5py = types.SimpleNamespace(get_config=lambda: types.SimpleNamespace(mpi=True))
+checkpoints.PATIENCE_S, checkpoints._SLOWEST_BYTES_PER_S, io4dolfinx.write_mesh = 1, 1e9, write_mesh
+main.main()
+"""
+
+
+def test_parallel_io_that_hangs_ends_the_job_with_its_cure():
+    command = ("run", case_file("output.checkpoint_minutes = 0"), "--ranks-per-task", 2)
+    options = {"ranks": 2, "program": ("-c", HANGING_MPI_IO)}
+    assert "Set HPC_PNPS_SERIAL_IO=1" in pnps(*command, status=None, **options)[1]
+    pnps(*command, **options)
+    pnps(*command, "-o", "another", HPC_PNPS_SERIAL_IO=1, **options)
+
+
 def test_a_short_soak():
     out, _ = pnps("--short", "--kills", 5, program=(ROOT / "scripts" / "soak.py",))
     assert "all kept" in out

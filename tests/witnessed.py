@@ -1,7 +1,7 @@
 """The farm, telling the file WITNESS when a task begins, goes on and is stored.
 
-`witnessed.py run CASE ...` is the real command. `witnessed.py run N` farms N stand-ins of about TASK_S
-each in the directory `run`, and needs MPI but no solver.
+`witnessed.py run CASE ...` is the real command. `witnessed.py run N` farms N stand-ins
+of about TASK_S each in the directory `run`, and needs MPI but no solver.
 """
 
 import os
@@ -64,6 +64,9 @@ def farm_stand_ins(quiet):
     with Farm(world, Path("run"), main.stop, group) as farm:
         if farm.prepare([f"task{number}" for number in range(count)]):
             farm.work(stand_in)
+        if world.rank == 0:
+            with farm.alone_in_the_directory():
+                pass
     return main.STOPPED if farm.stopped_by else main.DONE
 
 

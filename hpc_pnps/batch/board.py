@@ -14,6 +14,8 @@ import errno
 import os
 import random
 import secrets
+import struct
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -23,14 +25,16 @@ from pathlib import Path
 
 from hpc_pnps.batch.progress import log
 from hpc_pnps.errors import InputError, PnpsError, Stopped
-from hpc_pnps.store.files import writing
+from hpc_pnps.store.files import drop_cache, writing
 
 TO_DO, RUNNING, DONE, FAILED = b".", b"r", b"d", b"f"
 
 _HEADER = 128  # bytes that say who may share this board, and which job posted it
 _OWNER = 96
 _LONG_WAIT_S = 10.0
+_UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 _CHUNK = 4096
+_FLOCK = "hhqqi4x"  # Linux's struct flock
 # Locked bytes, beyond the end of the file.
 _SETUP, _EDIT, _TASKS, _PRESENT = 1 << 28, (1 << 28) + 2, 1 << 29, 1 << 30
 _PRESENT_BYTES = 1 << 29
@@ -130,14 +134,17 @@ class Board:
 
     def _read(self, size: int, offset: int) -> bytes:
         with self._editing:
-            os.posix_fadvise(self._file, 0, 0, os.POSIX_FADV_DONTNEED)
+            drop_cache(self._file)
             return os.pread(self._file, size, offset)
 
     @contextmanager
     def _edit(self) -> Iterator[None]:
         with self._editing, self._locked(_EDIT), writing(self._path):
-            if self.header()[1] != self.poster != "":  # a job that saw none of our locks took over
-                raise no_locks(self._path.parent)
+            if self.header()[1] != self.poster != "":
+                raise Stopped(
+                    f"another job saw none of this one's locks on {self._path.parent}, and took "
+                    "it over. Test the file system with `hpc-pnps doctor DIR`."
+                )
             yield
 
     @contextmanager
@@ -164,18 +171,25 @@ class Board:
         try:
             return try_lock(self._file, command, length)
         except OSError as error:
-            if error.errno in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL):
+            if error.errno in _UNSUPPORTED and not self._is_announced:
                 raise no_locks(self._path.parent) from error
             with writing(self._path):  # the file system is in trouble, which may pass
                 raise
 
 
 def try_lock(file: int, command: int, length: int = 1) -> bool:
-    """False if another process has the lock."""
+    """As `os.lockf`, from the file's position. False if another process has the lock."""
+    import fcntl  # absent on Windows, where `status` must work
+
     while True:
         try:
+            if command == os.F_TEST and sys.platform == "linux":
+                # libc's own test overlooks a holder on another node that has our process id.
+                asked = struct.pack(_FLOCK, fcntl.F_RDLCK, os.SEEK_CUR, 0, length, 0)
+                kind, *_ = struct.unpack(_FLOCK, fcntl.fcntl(file, fcntl.F_GETLK, asked))
+                return bool(kind == fcntl.F_UNLCK)
             os.lockf(file, command, length)
-        except InterruptedError:  # unlike most calls, Python does not repeat this one
+        except InterruptedError:  # unlike most calls, Python does not repeat these
             continue
         except (BlockingIOError, PermissionError):
             return False
@@ -192,7 +206,7 @@ def no_locks(run: Path) -> InputError:
 
 def running_tasks(run: Path) -> tuple[bool, int]:
     """Whether a job is alive, and how many tasks are being solved. Disturbs nothing."""
-    if hasattr(os, "posix_fadvise"):
+    if hasattr(os, "lockf"):
         with suppress(OSError, PnpsError), closing(Board(run, read_only=True)) as board:
             return board.others_alive(), sum(map(board.is_held, board.begun()))
     return False, 0

@@ -16,7 +16,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from hpc_pnps.batch.board import try_lock
-from hpc_pnps.store.files import FORMAT_VERSION, make_folder, read_whole, write_whole, writing
+from hpc_pnps.store.files import (
+    FORMAT_VERSION,
+    discard,
+    make_folder,
+    read_whole,
+    write_whole,
+    writing,
+)
 
 MOST_CRASHES = 3
 MOST_DEATHS_AT_ONE_STAGE = 6
@@ -43,8 +50,7 @@ class Note:
 
     def close(self) -> None:
         faulthandler.enable(2) if self._was_enabled else faulthandler.disable()
-        with suppress(OSError):
-            self._path.unlink()
+        discard(self._path)
         with suppress(OSError):
             os.close(self._file)
 
@@ -85,8 +91,7 @@ class Ledger:
             content = {"format_version": FORMAT_VERSION, "tasks": self._tasks}
             write_whole(self._path, json.dumps(content).encode())
         for path in dead:
-            with suppress(OSError):
-                path.unlink()
+            discard(path)
         return verdicts
 
     def _charge(self, key: str, stage: str, fatal: str) -> None:

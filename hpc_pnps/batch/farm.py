@@ -25,7 +25,7 @@ from hpc_pnps.batch.crashes import Ledger, Note
 from hpc_pnps.batch.progress import log
 from hpc_pnps.batch.signals import StopRequest
 from hpc_pnps.errors import InputError, PnpsError, SolveError, Stopped, StoreError
-from hpc_pnps.store.files import make_folder, read_whole, set_aside, writing
+from hpc_pnps.store.files import discard, make_folder, read_whole, set_aside, writing
 from hpc_pnps.store.records import (
     Record,
     RecordWriter,
@@ -69,6 +69,7 @@ class Farm:
         self.stopped_by = ""
         self._job = world.bcast(secrets.token_hex(6))
         self._stop_file = run / ".notes" / f"{self._job}.stop"
+        self._pulse = self._stop_file.with_suffix(".pulse")
         self._writer = RecordWriter(run)
         self._board: Board | None = None
         self._keys: list[str] = []
@@ -145,8 +146,9 @@ class Farm:
         with progress.showing(self._counts) if self.world.rank == 0 else nullcontext():
             try:
                 self._work_in_group(perform)
-            except Stopped:
+            except Stopped as error:
                 self.stopped_by = self.stopped_by or self._stop.reason()
+                failure = None if self.stopped_by else error
             except PnpsError as error:
                 failure = error
                 self._ask_all_to_stop("an error")
@@ -158,25 +160,32 @@ class Farm:
         self.stopped_by = next((reason for reason, _ in reasons if reason), "")
         latest = self.world.gather(self._writer.latest) or []
         on_root(self.world, lambda: self._see_results(dict(ChainMap(*latest))))
+        if not self.stopped_by and from_root(
+            self.world, lambda: RUNNING in self.board.states() and self._meets_dead_locks()
+        ):
+            self.stopped_by = "the locks of a lost node"
 
     def _join(self, owner: str) -> None:
         theirs, self.board.poster = self.board.header()
         if owner.startswith(" ") or theirs != owner:
-            if launch.is_requeued():  # the locks of a lost node outlive it by a minute or two
+            if self._meets_dead_locks():
                 raise Stopped(f"{self.run} is still locked. Run the same command again later.")
             raise InputError(
                 f"{self.run} is in use by a live run. Wait for it, stop it, or choose another "
                 "directory with -o. Only the jobs of one SLURM array with one case can share it."
             )
 
+    def _meets_dead_locks(self) -> bool:
+        """The locks of a lost node outlive it by a minute or two, and its job may be back first."""
+        return launch.is_requeued() and not pulse.is_heard(self._pulse)
+
     def _take_over(self, keys: Sequence[str], digest: str) -> None:
         """No lock is held. Make sure that no job is left, and that its last results show here."""
         notes = self._stop_file.parent
-        if pulse.beats_elsewhere(notes):
+        if pulse.is_heard(self._pulse, from_other_nodes=True):
             raise no_locks(self.run)
         for path in (*notes.glob("*.pulse"), *notes.glob("*.stop")):
-            with suppress(OSError):
-                path.unlink()
+            discard(path)
         if launch.in_a_job() and self.board.header()[0].endswith(digest):
             # Briefly, since results may also have been deleted on purpose.
             await_records(self.run, _finished(keys, self.board.states()), 3.0)
@@ -186,8 +195,8 @@ class Farm:
         make_folder(self._stop_file.parent)
         with writing(self._stop_file):
             self._stop_file.touch()  # there from the start, since a node would remember its absence
-        self._on_exit.callback(self._stop_file.unlink, missing_ok=True)
-        self._on_exit.enter_context(pulse.beating(self._stop_file.with_suffix(".pulse")))
+        self._on_exit.callback(discard, self._stop_file)
+        self._on_exit.enter_context(pulse.beating(self._pulse))
 
     def _see_results(self, latest: dict[str, float]) -> None:
         """On rank 0: wait until what other nodes have finished can be read on this one."""
@@ -195,7 +204,11 @@ class Farm:
             return
         states = self.board.states()
         if latest or states != self._seen_states:
-            if not await_records(self.run, _finished(self._keys, states) | latest, LONGEST_CACHE_S):
+            hurried = self._stop.is_signalled()
+            wanted = _finished(self._keys, states) | latest
+            if not await_records(self.run, wanted, 5.0 if hurried else LONGEST_CACHE_S):
+                if hurried:
+                    raise Stopped("stopped by a signal. Run the same command again to go on.")
                 raise StoreError(
                     f"{self.run}: results from other nodes do not show on this one. Run the same "
                     "command again, and test the file system with `hpc-pnps doctor DIR`."
@@ -365,7 +378,7 @@ class Farm:
         if not self._has_asked:
             with suppress(OSError), self._stop_file.open("r+") as file:
                 file.write(reason.ljust(32))
-        self._has_asked = True
+                self._has_asked = True
 
     def _wait_for_other_groups(self) -> None:
         def pass_on_signals() -> None:

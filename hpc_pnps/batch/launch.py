@@ -43,7 +43,9 @@ def leave_the_shells_step() -> None:
     if task in ("", str(os.getpid())) or any(name in os.environ for name in _MPIEXEC_VARIABLES):
         return
     with suppress(OSError):
-        if os.readlink(f"/proc/{task}/fd/0").startswith("/dev/pts/"):
+        words = Path(f"/proc/{task}/cmdline").read_bytes().split(b"\0")[1:-1]
+        runs_no_script = all(word.startswith(b"-") for word in words)
+        if runs_no_script and os.readlink(f"/proc/{task}/fd/0").startswith("/dev/pts/"):
             for name in list(os.environ):
                 if name.startswith(("PMI_", "PMIX_", "SLURM_STEP")):
                     del os.environ[name]

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hpc_pnps.batch.progress import beside
-from hpc_pnps.store.files import read_whole
+from hpc_pnps.store.files import discard, read_whole
 
 _BEAT_S = 0.5
 _LISTEN_S = 2.5  # several beats, and the second for which a client may trust its cache
@@ -32,19 +32,20 @@ def beating(path: Path) -> Iterator[None]:
         with beside(beat):
             yield
     finally:
-        with suppress(OSError):
-            path.unlink()
+        discard(path)
 
 
-def beats_elsewhere(folder: Path) -> bool:
-    """Whether a job on another node is alive. Takes a moment if one was killed there."""
+def is_heard(own: Path, from_other_nodes: bool = False) -> bool:
+    """Whether another job beats beside `own`. Takes a moment if one is, or was killed."""
 
     def listen() -> set[bytes]:
         heard = set()
-        for path in folder.glob("*.pulse"):
+        for path in set(own.parent.glob("*.pulse")) - {own}:
             with suppress(OSError):
-                heard.add(read_whole(path))
-        return {beat for beat in heard if not beat.startswith(_place(folder).encode())}
+                beat = read_whole(path)
+                if not (from_other_nodes and beat.startswith(_place(own.parent).encode())):
+                    heard.add(beat)
+        return heard
 
     if not (before := listen()):
         return False

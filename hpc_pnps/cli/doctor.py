@@ -28,8 +28,8 @@ def doctor(
     limit_s = parse_duration(time_limit, "--time-limit")
     message = f"{'MPI world':18}FAILED  It hung for {limit_s:g} s. {_MPI_HANGS}"
     with deadline(limit_s, message) if launch.is_first_process() else nullcontext():
-        main.world(solver=False).allgather(bytes(10_000))
-    world = main.world()
+        world = main.world()
+        world.allgather(bytes(10_000))
     from hpc_pnps.workflow.doctor import examine
 
     passed = True

@@ -9,9 +9,10 @@ import json
 import os
 import secrets
 import shutil
+import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ import h5py
 from dolfinx import fem
 from mpi4py import MPI
 
-from hpc_pnps._collective import from_root, on_root
+from hpc_pnps._collective import all_or_none, from_root, on_root
 from hpc_pnps._deadline import deadline
 from hpc_pnps._timing import phase
 from hpc_pnps.errors import SetupError, StoreError
@@ -28,7 +29,10 @@ from hpc_pnps.geometry.cells import lagrange
 from hpc_pnps.geometry.domain import element
 from hpc_pnps.simulation.snapshot import Snapshot
 from hpc_pnps.store.files import (
+    CACHE_S,
     DamagedError,
+    drop_cache,
+    make_folder,
     names_in,
     open_hdf5,
     set_aside,
@@ -40,6 +44,7 @@ from hpc_pnps.store.files import (
 HOW_TO_ENABLE = "pip install --no-deps io4dolfinx==2.2.0 fenicsx-compat==0.4.0"
 _FILES = {"hdf5": "fields.h5", "adios2": "fields.bp"}
 SERIAL_IO = "HPC_PNPS_SERIAL_IO"
+_HAS_HUNG = ".serial-io"  # an empty file in the run directory
 # Parallel I/O that takes longer than this allows is taken to hang.
 PATIENCE_S, _SLOWEST_BYTES_PER_S = 120.0, 2e6
 
@@ -48,11 +53,11 @@ def is_available() -> bool:
     return all(importlib.util.find_spec(name) for name in ("io4dolfinx", "fenicsx_compat"))
 
 
-def backend(file_format: str) -> str:
+def backend(file_format: str, parallel: bool = True) -> str:
     """io4dolfinx's name for it. Without MPI in the library, the data go through rank 0."""
     if not is_available():
         raise SetupError(f"Field checkpoints need io4dolfinx: {HOW_TO_ENABLE}")
-    parallel = os.environ.get(SERIAL_IO, "").lower() in ("", "0", "false", "no")
+    parallel &= os.environ.get(SERIAL_IO, "").lower() in ("", "0", "false", "no")
     if file_format == "hdf5":
         return "h5py" if parallel and h5py.get_config().mpi else "h5py-serial"
     if importlib.util.find_spec("adios2") is None:
@@ -69,16 +74,20 @@ def backend(file_format: str) -> str:
     return "adios2" if parallel and adios2.is_built_with_mpi else "adios2-serial"
 
 
-def _watched(comm: MPI.Comm, name: str, path: Path, size: int) -> AbstractContextManager[None]:
-    """MPI-IO hangs for good on some network file systems."""
-    if comm.rank or name.endswith("-serial"):
-        return nullcontext()
+@contextmanager
+def _watched(comm: MPI.Comm, folder: Path, file_format: str, size: int) -> Iterator[str]:
+    """Yields the back end. MPI-IO hangs on some file systems; a run tries it until it has."""
+    run = next((p.parent for p in folder.parents if p.name in ("checkpoints", "fields")), folder)
+    has_hung = comm.size == 1 or from_root(comm, lambda: _HAS_HUNG in names_in(run))
+    name = backend(file_format, parallel=not has_hung)
     seconds = PATIENCE_S + size / _SLOWEST_BYTES_PER_S
-    return deadline(
-        seconds,
-        f"error: parallel I/O on {path} has hung for {seconds:.0f} s, so the job is ended. "
-        f"Finished tasks are kept. Set {SERIAL_IO}=1, and run the same command again.",
+    message = (
+        f"error: parallel I/O in {folder} has hung for {seconds:.0f} s, so the job is ended. Run "
+        f"the same command again: it will write through one rank. Set {SERIAL_IO}=1 for other runs."
     )
+    watches = comm.rank == 0 and not name.endswith("-serial")
+    with deadline(seconds, message, str(run / _HAS_HUNG)) if watches else nullcontext():
+        yield name
 
 
 @contextmanager
@@ -90,7 +99,7 @@ def new_folder(comm: MPI.Comm, target: Path, needed_bytes: int = 0) -> Iterator[
             for stale in target.parent.glob(f".{target.name}.*.tmp"):
                 shutil.rmtree(stale, ignore_errors=True)
             draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-            draft.mkdir(parents=True)
+            make_folder(draft)
             # The libraries that write meshes do not all survive a full disk.
             if shutil.disk_usage(draft).free < needed_bytes:
                 draft.rmdir()
@@ -116,8 +125,11 @@ def write_snapshot(folder: Path, snapshot: Snapshot, file_format: str, extra: An
     """`extra` is any JSON value to keep beside it."""
     import io4dolfinx
 
-    path, mesh, name = folder / _FILES[file_format], snapshot.mesh, backend(file_format)
-    with _watched(mesh.comm, name, path, size_in_bytes(snapshot)):
+    path, mesh = folder / _FILES[file_format], snapshot.mesh
+    with _watched(mesh.comm, folder, file_format, size_in_bytes(snapshot)) as name:
+        if name == "h5py-serial" and mesh.comm.rank:
+            # They only send data. But given the file, they would read and cache it half written.
+            path = folder / "unused"
         try:
             io4dolfinx.write_mesh(path, mesh, backend=name)
             for label, function in snapshot.functions.items():
@@ -143,20 +155,40 @@ def read_about(folder: Path) -> dict[str, Any]:
         with open_hdf5(folder / "state.h5") as file:
             about: dict[str, Any] = json.loads(file["about"][()])
             about["format_version"] = int(file.attrs["format_version"])
-        if _checksum(folder / _FILES[about["format"]]) == about["sha256"]:
+        if _shows_whole(folder, about, attempts=2):
             return about
-    except OSError:
+    except FileNotFoundError:
         pass
+    except OSError as error:
+        raise StoreError(f"Cannot read {folder}: {error.strerror}. Try again.") from error
     raise DamagedError(f"{folder} is damaged")
 
 
+def _shows_whole(folder: Path, about: dict[str, Any], attempts: int) -> bool:
+    """On this node, whose cache may be behind."""
+    for attempt in range(attempts):
+        time.sleep(CACHE_S if attempt else 0)
+        with suppress(OSError):
+            if _checksum(folder / _FILES[about["format"]]) == about["sha256"]:
+                return True
+    return False
+
+
 def read_snapshot(comm: MPI.Comm, folder: Path, about: dict[str, Any]) -> Snapshot:
-    name = backend(about["format"])
+    backend(about["format"])
     import io4dolfinx
+
+    def look() -> None:
+        is_first_here = hosts.index(hosts[comm.rank]) == comm.rank
+        if comm.rank and is_first_here and not _shows_whole(folder, about, attempts=60):
+            raise StoreError(f"{hosts[comm.rank]} does not see {folder} as {hosts[0]} does.")
+
+    hosts = comm.allgather(MPI.Get_processor_name())
+    all_or_none(comm, look)
 
     path, functions = folder / _FILES[about["format"]], {}
     size = from_root(comm, lambda: sum(part.stat().st_size for part in _parts(path)))
-    with warnings.catch_warnings(), _watched(comm, name, path, 10 * size):
+    with warnings.catch_warnings(), _watched(comm, folder, about["format"], 10 * size) as name:
         warnings.simplefilter("ignore", DeprecationWarning)
         mesh = io4dolfinx.read_mesh(path, comm, backend=name)
         for label, (degree, vector) in about["spaces"].items():
@@ -229,5 +261,6 @@ def _checksum(path: Path) -> str:
     digest = hashlib.sha256()
     for part in _parts(path):
         with part.open("rb") as file:
+            drop_cache(file.fileno())
             digest.update(hashlib.file_digest(file, "sha256").digest())
     return digest.hexdigest()

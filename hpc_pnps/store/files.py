@@ -10,6 +10,7 @@ import secrets
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import takewhile
 from pathlib import Path
 
 import h5py
@@ -19,7 +20,7 @@ from hpc_pnps.errors import InputError, PnpsError, StoreError
 FORMAT_VERSION = 2
 
 _SEAL_BYTES = 512  # HDF5 skips a user block of this size, so any tool still opens the file
-_CACHE_S = 1.1  # for which the client of a network file system may show a file's old size
+CACHE_S = 1.1  # for which the client of a network file system may show a file's old size
 
 
 class DamagedError(PnpsError):
@@ -49,8 +50,7 @@ def write_whole(path: Path, data: bytes) -> None:
                 os.fsync(file.fileno())
             draft.replace(path)
         except OSError:
-            with suppress(OSError):
-                draft.unlink()
+            discard(draft)
             raise
         sync(path.parent)
 
@@ -86,8 +86,22 @@ def names_in(folder: Path) -> list[str]:
 
 def make_folder(path: Path) -> None:
     """If another node has just made it, `mkdir` can find it there and yet not see it."""
-    with writing(path), suppress(FileExistsError):
-        path.mkdir(parents=True)
+    with writing(path):
+        for folder in reversed(list(takewhile(lambda p: not p.is_dir(), [path, *path.parents]))):
+            with suppress(FileExistsError):
+                folder.mkdir()
+
+
+def discard(path: Path) -> None:
+    """For a file that does no harm if it stays."""
+    with suppress(OSError):
+        path.unlink()
+
+
+def drop_cache(file: int) -> None:
+    """Make the next read go to the file server."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def sync(path: Path) -> None:
@@ -113,7 +127,7 @@ def open_hdf5(path: Path, sealed: bool = True) -> h5py.File:
     """Raises `InputError` for a newer format and `DamagedError` for a broken file."""
     data = read_whole(path)
     if not (intact := _is_intact(data)) and _is_new(path):
-        time.sleep(_CACHE_S)
+        time.sleep(CACHE_S)
         intact = _is_intact(data := read_whole(path))
     try:
         file = h5py.File(io.BytesIO(data), "r")
@@ -141,7 +155,7 @@ def set_aside(path: Path, run: Path) -> str:
 
 def _is_new(path: Path) -> bool:
     with suppress(OSError):
-        return time.time() - path.stat().st_mtime < 10
+        return time.time() - path.stat().st_mtime < 120  # clocks may differ
     return True
 
 

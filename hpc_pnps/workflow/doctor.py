@@ -6,7 +6,7 @@ import secrets
 import shutil
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -24,10 +24,11 @@ from hpc_pnps.geometry.domain import element
 from hpc_pnps.physics.compilation import compile_forms, folder_of
 from hpc_pnps.simulation.snapshot import Snapshot
 from hpc_pnps.store import checkpoints
-from hpc_pnps.store.files import make_folder, names_in
+from hpc_pnps.store.files import discard, make_folder, names_in
 from hpc_pnps.store.records import RecordWriter, await_records
 
 _OTHER_PLACE = "Choose a directory on a file system that all nodes mount, such as the scratch one."
+_OWN_CACHE = "Set HPC_PNPS_CACHE to a folder on each node's own disk."
 _SERIAL = f"Set {checkpoints.SERIAL_IO}=1 in your job script, to write through one rank."
 
 
@@ -59,7 +60,7 @@ def examine(world: MPI.Comm, directory: Path, limit_s: float) -> Iterator[Findin
             yield (locks := check("locks", visit.locks, _OTHER_PLACE))
             if locks.passed:
                 yield check("fresh data", visit.fresh_data, _OTHER_PLACE)
-        yield check("form cache", visit.form_cache, "Set HPC_PNPS_CACHE to a node-local folder.")
+        yield check("form cache", visit.form_cache, _OWN_CACHE)
         if shared.passed:
             yield check("collective write", visit.collective_write, _SERIAL)
     finally:
@@ -85,7 +86,11 @@ class _Visit:
 
     def directory(self) -> str:
         def see() -> None:
-            if self.folder.name not in names_in(self.folder.parent):
+            end = time.monotonic() + min(self.patience_s, 5)
+            while self.folder.name not in names_in(self.folder.parent):
+                time.sleep(0.2)
+                if time.monotonic() < end:
+                    continue
                 host = self.hosts[self.world.rank]
                 raise InputError(f"{host} does not see what {self.hosts[0]} wrote. {_OTHER_PLACE}")
 
@@ -145,12 +150,17 @@ class _Visit:
         test = ufl.TestFunction(ufl.FunctionSpace(cell, element(2, 1)))
         forms = {"doctor": self.world.bcast(1 + secrets.randbits(40)) * test * ufl.dx}
         builds = self.hosts.index(self.hosts[self.world.rank]) == self.world.rank
-        for _ in range(2):
-            all_or_none(self.world, lambda: compile_forms(forms) if builds else None)
+
+        def load() -> None:
+            if not any(name.endswith(".so") for name in names_in(folder_of(forms))):
+                raise SetupError(f"The form cache keeps nothing. {_OWN_CACHE}")
+            compile_forms(forms)
+
+        all_or_none(self.world, lambda: compile_forms(forms) if builds else None)
+        all_or_none(self.world, lambda: load() if builds else None)
         if builds:
             shutil.rmtree(folder_of(forms), ignore_errors=True)
-            with suppress(OSError):
-                folder_of(forms).with_suffix(".lock").unlink()
+            discard(folder_of(forms).with_suffix(".lock"))
         return f"{folder_of(forms).parent} takes compiled forms"
 
     def collective_write(self) -> str:
@@ -163,7 +173,7 @@ class _Visit:
         try:
             store.save(Snapshot(square, {"plane": written}, {}), "hdf5")
             saved = store.load(lambda _: None)
-        except (PnpsError, OSError, RuntimeError) as error:
+        except Exception as error:
             rest_until_all_arrive(world)  # or else the deadline ends it
             raise StoreError(f"{error} {_SERIAL}") from None
         error_seen = np.inf
