@@ -22,7 +22,7 @@ from hpc_pnps.verification.dna_pore import error_between
 
 TESTS = Path(__file__).resolve().parent.parent / "tests"
 sys.path.insert(0, str(TESTS))
-from slurm_cluster import private_cluster  # noqa: E402
+from slurm_cluster import family, private_cluster  # noqa: E402
 
 BLOWS = {"SIGKILL": 48, "SIGTERM": 16, "SIGUSR1": 16, "SIGINT": 16, "lost node": 4}
 CASE = "output.checkpoint_minutes = 0\nsweep.z_nm = { from = -6, to = 6, points = 30 }\n"
@@ -51,7 +51,8 @@ class Round:
 
     def at_work(self):
         """The job and process of each rank that has a file like `self.aim` open."""
-        for pid in self.cluster.processes():
+        started = (pid for job, _ in self.jobs.values() for pid in family(job.pid))
+        for pid in (*started, *self.cluster.processes()):
             process = Path("/proc", str(pid))
             with suppress(OSError):
                 if b"witnessed.py" in (process / "cmdline").read_bytes() and any(

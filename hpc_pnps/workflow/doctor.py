@@ -167,21 +167,25 @@ class _Visit:
         world, name = self.world, checkpoints.backend("hdf5")
         side = max(16, int(8 * world.size**0.5))
         square = mesh.create_unit_square(world, side, side)
-        written = fem.Function(fem.functionspace(square, element(2, 1)))
-        written.interpolate(lambda x: x[0] + 2 * x[1])
+        written = {}
+        # As many fields as a task has: a fault may show only as the file grows.
+        for number, degree in enumerate((0, 0, 0, 0, 2, 2, 2, 2, 1)):
+            field = written[f"field{number}"] = fem.Function(
+                fem.functionspace(square, element(2, degree))
+            )
+            field.interpolate(lambda x: x[0] + 2 * x[1])
         store = checkpoints.Checkpoints(world, self.folder, "doctor")
         try:
-            store.save(Snapshot(square, {"plane": written}, {}), "hdf5")
+            store.save(Snapshot(square, written, {}), "hdf5")
             saved = store.load(lambda _: None)
         except Exception as error:
             rest_until_all_arrive(world)  # or else the deadline ends it
             raise StoreError(f"{error} {_SERIAL}") from None
-        error_seen = np.inf
-        if saved is not None:
-            read = saved.functions["plane"]
+        error_seen = np.inf if saved is None else 0.0
+        for read in saved.functions.values() if saved else ():
             x = read.function_space.tabulate_dof_coordinates().T
-            error_seen = np.abs(read.x.array - x[0] - 2 * x[1]).max(initial=0)
-        if not max(world.allgather(error_seen)) < 1e-12:
+            error_seen += np.abs(read.x.array - x[0] - 2 * x[1]).max(initial=0)
+        if not max(world.allgather(error_seen)) < 1e-10:
             raise StoreError(f"A checkpoint read back wrong. {_SERIAL}")
         way = "through rank 0" if name.endswith("-serial") else "in parallel"
         return f"a checkpoint was written {way}, and read back"
