@@ -26,11 +26,11 @@ from slurm_cluster import family, private_cluster  # noqa: E402
 
 BLOWS = {"SIGKILL": 48, "SIGTERM": 16, "SIGUSR1": 16, "SIGINT": 16, "lost node": 4}
 CASE = "output.checkpoint_minutes = 0\nsweep.z_nm = { from = -6, to = 6, points = 30 }\n"
-STAND_INS, PATIENCE_S = 150, 90
+JOBS, STAND_INS, PATIENCE_S = 5, 300, 90
 
 
 class Round:
-    """One sweep, from an empty directory to its end, by three jobs of an array at a time."""
+    """One sweep, from an empty directory to its end, by several jobs of an array at a time."""
 
     def __init__(self, cluster, witness, chance, arguments):
         self.cluster, self.witness, self.chance = cluster, witness, chance
@@ -39,7 +39,7 @@ class Round:
 
     def start(self):
         self.started += 1
-        place = self.chance.choice(["n1", "n2"] * 2 + ["login"])
+        place = self.chance.choice(["n1", "n2"] * 3 + ["login"])
         command = [sys.executable, TESTS / "witnessed.py", *self.arguments]
         if place == "login":
             command = ["srun", "-N2", "--mpi=pmi2", "--wait=2", "--immediate=5", *command]
@@ -99,7 +99,7 @@ class Round:
             if self.has_ended and self.is_over(tasks):
                 break
             self.has_ended = False
-            if len(self.jobs) < 3:
+            if len(self.jobs) < JOBS:
                 self.start()
             elif now > due and tally.total() < blows and (blow := self.strike()):
                 tally[blow] += 1
@@ -143,7 +143,7 @@ def soak(cluster, folder, chance, blows, real):
         arguments = ["run", "case.toml", "-o", "run"] if real else ["run", STAND_INS]
         count = 30 if real else STAND_INS
         game = Round(cluster, witness, chance, arguments)
-        game.play(count, blows, 2.0 if real else 0.25, tally)
+        game.play(count, blows, 2.0 if real else 0.2, tally)
         tasks, begun = tasks + count, begun + game.judge()
         if real:
             cluster(sys.executable, "-m", "hpc_pnps", "run", "case.toml", "-o", "calm")

@@ -1,7 +1,7 @@
 """The farm, telling the file WITNESS when a task begins, goes on and is stored.
 
 `witnessed.py run CASE ...` is the real command. `witnessed.py run N` farms N stand-ins
-of about TASK_S each in the directory `run`, and needs MPI but no solver.
+of about 0.2 s each in the directory `run`, and needs MPI but no solver.
 """
 
 import os
@@ -24,9 +24,11 @@ def tell(event, key):
 
 
 def watch():
+    from hpc_pnps.batch import crashes
     from hpc_pnps.batch.farm import Farm
     from hpc_pnps.store.records import RecordWriter
 
+    crashes.MOST_DEATHS_AT_ONE_STAGE = 10**6  # a soak does kill its last task again and again
     work, add = Farm.work, RecordWriter.add
 
     def witnessed(perform, task):
@@ -49,9 +51,8 @@ def watch():
 
 def stand_in(task):
     for _ in range(task.comm.bcast(random.randint(2, 6))):
-        time.sleep(float(os.environ.get("TASK_S", 0.2)) / 4)
+        time.sleep(0.05)
         if task.should_stop():
-            time.sleep(float(os.environ.get("SAVING", 0)))
             raise Stopped
     return {"status": "ok"}
 
