@@ -13,7 +13,7 @@ import signal
 import sys
 import tempfile
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from contextlib import suppress
 from pathlib import Path
 
@@ -113,19 +113,23 @@ class Round:
 
     def judge(self):
         """Returns how often a task was begun."""
-        owners, stored, begun = {}, {}, 0
+        owners, stored, finished, begun = {}, defaultdict(set), set(), 0
         for line in self.witness.read_text().splitlines():
             event, key, who = line.split()
             if event == "begun":
-                assert key not in stored, f"{key} was begun after it was stored"
+                assert key not in finished, f"{key} was begun after it was finished"
                 owners[key], begun = who, begun + 1
             assert owners[key] == who, f"{key} was begun twice while its owner lived"
             if event == "stored":
-                stored[key] = who
+                stored[key].add(who)
+            if event == "finished":
+                finished.add(key)
+        if twice := sum(len(who) > 1 for who in stored.values()):
+            print(f"{twice} solved again, whose owner died between storing and finishing")
         records, damaged = read_records(self.cluster.path("run"))
         assert not damaged, damaged
         assert {record["status"] for record in records.values()} == {"ok"}
-        assert all(records[key]["by"] == who for key, who in stored.items()), "a task was lost"
+        assert all(records[key]["by"] in who for key, who in stored.items()), "a task was lost"
         log = self.witness.with_suffix(".log").read_text()
         for line in log.splitlines():
             if not line.startswith("error: stopped by a signal"):

@@ -1,4 +1,4 @@
-"""The farm, telling the file WITNESS when a task begins, goes on and is stored.
+"""The farm, telling the file WITNESS when a task begins, goes on, is stored and is finished.
 
 `witnessed.py run CASE ...` is the real command. `witnessed.py run N` farms N stand-ins
 of about 0.2 s each in the directory `run`, and needs MPI but no solver.
@@ -45,6 +45,11 @@ def watch():
         add(writer, key, record | {"by": ME})
         tell("stored", key)
 
+    def release_and_tell(farm, index, record, finish=Farm._finish):
+        finish(farm, index, record)
+        tell("finished", farm._keys[index])
+
+    Farm._finish = release_and_tell
     Farm.work = lambda farm, perform: work(farm, lambda task: witnessed(perform, task))
     RecordWriter.add = add_and_tell
 

@@ -78,7 +78,7 @@ class Board:
 
     def header(self) -> tuple[str, str]:
         """Who may share the board, and the job that posted it."""
-        text = self._read(_HEADER, 0).decode(errors="replace")
+        text = self._read(_HEADER, 0).decode(errors="replace").replace("\0", " ")
         return text[:_OWNER].rstrip(), text[_OWNER:].strip()
 
     def reset(self, owner: str, states: bytes, poster: str) -> None:
@@ -162,6 +162,10 @@ class Board:
                 told = True
             time.sleep(random.random() * min(0.001 * (1 + attempt) ** 2, 0.5))
         try:
+            # GlusterFS's client keeps a copy of its own, which only a write makes it forget.
+            with writing(self._path):
+                drop_cache(self._file)
+                os.pwrite(self._file, b" ", _HEADER - 1)
             yield
         finally:
             self._lock(offset, os.F_ULOCK)

@@ -9,7 +9,7 @@ import time
 import traceback
 from collections import ChainMap
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,25 +19,19 @@ from mpi4py import MPI
 
 from hpc_pnps._collective import all_or_none, from_root, on_root, rest_until_all_arrive
 from hpc_pnps._timing import phase
-from hpc_pnps.batch import launch, progress, pulse
+from hpc_pnps.batch import launch, progress
 from hpc_pnps.batch.board import DONE, FAILED, RUNNING, TO_DO, Board, no_locks
 from hpc_pnps.batch.crashes import Ledger, Note
 from hpc_pnps.batch.progress import log
 from hpc_pnps.batch.signals import StopRequest
-from hpc_pnps.errors import InputError, PnpsError, SolveError, Stopped, StoreError
-from hpc_pnps.store.files import discard, make_folder, read_whole, set_aside, writing
-from hpc_pnps.store.records import (
-    Record,
-    RecordWriter,
-    await_records,
-    merge_small_files,
-    read_records,
-)
+from hpc_pnps.batch.tenancy import Tenancy
+from hpc_pnps.errors import PnpsError, SolveError, Stopped
+from hpc_pnps.store.files import make_folder, set_aside
+from hpc_pnps.store.records import Record, RecordWriter, merge_small_files, read_records
 
 # How long a rank that met an error waits for the rest of its group to meet it too.
 PATIENCE_S = 30.0
 MOST_SPEAKERS = 32  # groups; a thousand would flood the log
-LONGEST_CACHE_S = 90.0  # NFS may show a directory as it was a minute ago
 
 
 @dataclass(frozen=True)
@@ -57,7 +51,7 @@ Perform = Callable[[Assignment], Record]
 
 
 class Farm:
-    """A job's hold on a run directory. Every method is collective over the world."""
+    """A job at work in a run directory. Every method is collective over the world."""
 
     def __init__(
         self, world: MPI.Comm, run: Path, stop: StopRequest, ranks_per_task: int = 1
@@ -68,30 +62,23 @@ class Farm:
         self._tasks_comm = self.group.Dup()
         self.stopped_by = ""
         self._job = world.bcast(secrets.token_hex(6))
-        self._stop_file = run / ".notes" / f"{self._job}.stop"
-        self._pulse = self._stop_file.with_suffix(".pulse")
+        self._tenancy = Tenancy(run, self._job, stop)
         self._writer = RecordWriter(run)
-        self._board: Board | None = None
+        self._has_moved_in = False
         self._keys: list[str] = []
         self._again: set[str] = set()
         self._posted: set[str] = set()
-        self._has_asked = False
-        self._seen_states = b""
         self._spans_nodes = len(set(world.allgather(MPI.Get_processor_name()))) > 1
-        self._on_exit = ExitStack()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._on_exit.close()
+        self._tenancy.leave()
 
     @property
     def board(self) -> Board:
-        if self._board is None:
-            self._board = Board(self.run, is_signalled=self._stop.is_signalled)
-            self._on_exit.callback(self._board.close)
-        return self._board
+        return self._tenancy.board
 
     @contextmanager
     def alone_in_the_directory(self) -> Iterator[None]:
@@ -115,21 +102,21 @@ class Farm:
         """
 
         def post() -> tuple[list[str], bytes, str]:
-            first_round = self._board is None
+            first_round, self._has_moved_in = not self._has_moved_in, True
             make_folder(self.run)
             with self.board.setting_up():
                 digest = hashlib.sha256(" ".join(keys).encode()).hexdigest()[:32]
                 owner = f"{launch.array_id() if shareable else ''} {digest}"
                 if first_round and self.board.others_alive():
-                    self._join(owner)
+                    self._tenancy.join(owner)
                     self._set_aside_crashers(keys)
                 else:
                     if first_round:
-                        self._take_over(keys, digest)
+                        self._tenancy.take_over(keys, digest)
                     admit()
                     self._post(keys, owner, retry_failed, again)
                 if first_round:
-                    self._show_life()
+                    self._tenancy.show_life()
                 return list(keys), self.board.states(), self.board.poster
 
         self._keys, states, poster = from_root(self.world, post)
@@ -151,7 +138,7 @@ class Farm:
                 failure = None if self.stopped_by else error
             except PnpsError as error:
                 failure = error
-                self._ask_all_to_stop("an error")
+                self._tenancy.ask_all_to_stop("an error")
             self._wait_for_other_groups()
         reasons = self.world.allgather((self.stopped_by, failure))
         for _, error_somewhere in reasons:
@@ -161,59 +148,13 @@ class Farm:
         latest = self.world.gather(self._writer.latest) or []
         on_root(self.world, lambda: self._see_results(dict(ChainMap(*latest))))
         if not self.stopped_by and from_root(
-            self.world, lambda: RUNNING in self.board.states() and self._meets_dead_locks()
+            self.world, lambda: RUNNING in self.board.states() and self._tenancy.meets_dead_locks()
         ):
             self.stopped_by = "the locks of a lost node"
 
-    def _join(self, owner: str) -> None:
-        theirs, self.board.poster = self.board.header()
-        if owner.startswith(" ") or theirs != owner:
-            if self._meets_dead_locks():
-                raise Stopped(f"{self.run} is still locked. Run the same command again later.")
-            raise InputError(
-                f"{self.run} is in use by a live run. Wait for it, stop it, or choose another "
-                "directory with -o. Only the jobs of one SLURM array with one case can share it."
-            )
-
-    def _meets_dead_locks(self) -> bool:
-        """The locks of a lost node outlive it by a minute or two, and its job may be back first."""
-        return launch.is_requeued() and not pulse.is_heard(self._pulse)
-
-    def _take_over(self, keys: Sequence[str], digest: str) -> None:
-        """No lock is held. Make sure that no job is left, and that its last results show here."""
-        notes = self._stop_file.parent
-        if pulse.is_heard(self._pulse, from_other_nodes=True):
-            raise no_locks(self.run)
-        for path in (*notes.glob("*.pulse"), *notes.glob("*.stop")):
-            discard(path)
-        if launch.in_a_job() and self.board.header()[0].endswith(digest):
-            # Briefly, since results may also have been deleted on purpose.
-            await_records(self.run, _finished(keys, self.board.states()), 3.0)
-
-    def _show_life(self) -> None:
-        self.board.announce()
-        make_folder(self._stop_file.parent)
-        with writing(self._stop_file):
-            self._stop_file.touch()  # there from the start, since a node would remember its absence
-        self._on_exit.callback(discard, self._stop_file)
-        self._on_exit.enter_context(pulse.beating(self._pulse))
-
     def _see_results(self, latest: dict[str, float]) -> None:
-        """On rank 0: wait until what other nodes have finished can be read on this one."""
-        if not (self._spans_nodes or launch.array_id()):
-            return
-        states = self.board.states()
-        if latest or states != self._seen_states:
-            hurried = self._stop.is_signalled()
-            wanted = _finished(self._keys, states) | latest
-            if not await_records(self.run, wanted, 5.0 if hurried else LONGEST_CACHE_S):
-                if hurried:
-                    raise Stopped("stopped by a signal. Run the same command again to go on.")
-                raise StoreError(
-                    f"{self.run}: results from other nodes do not show on this one. Run the same "
-                    "command again, and test the file system with `hpc-pnps doctor DIR`."
-                )
-            self._seen_states = states
+        if self._spans_nodes or launch.array_id():
+            self._tenancy.see_results(self._keys, latest)
 
     def _post(
         self, keys: Sequence[str], owner: str, retry_failed: bool, again: Collection[str]
@@ -319,6 +260,8 @@ class Farm:
             record, failure = {"status": "failed", "message": str(error)}, None
         except PnpsError as error:
             record, failure = {"status": "failed", "message": str(error)}, error
+        except MPI.Exception:  # a rank was lost, which is no fault of the task
+            raise
         except Exception as error:
             surprise = True
             message = " ".join(f"{type(error).__name__}: {error}".split())[:500]
@@ -367,30 +310,19 @@ class Farm:
         """A signal to any one rank stops the whole job."""
         reason = self._stop.reason()
         if reason and not self.stopped_by:
-            self._ask_all_to_stop(reason)
+            self._tenancy.ask_all_to_stop(reason)
         if not reason and self.group.rank == 0:
-            with suppress(OSError):
-                reason = read_whole(self._stop_file).decode(errors="replace").strip()
+            reason = self._tenancy.why_asked_to_stop()
         self.stopped_by = max(self._tasks_comm.allgather(reason))
         return bool(self.stopped_by)
-
-    def _ask_all_to_stop(self, reason: str) -> None:
-        if not self._has_asked:
-            with suppress(OSError), self._stop_file.open("r+") as file:
-                file.write(reason.ljust(32))
-                self._has_asked = True
 
     def _wait_for_other_groups(self) -> None:
         def pass_on_signals() -> None:
             if reason := self._stop.reason():
-                self._ask_all_to_stop(reason)
+                self._tenancy.ask_all_to_stop(reason)
 
         rest_until_all_arrive(self.world, meanwhile=pass_on_signals)
 
     def _counts(self) -> progress.Counts:
         states = self.board.states()
         return states.count(DONE) + states.count(FAILED), states.count(RUNNING), len(states)
-
-
-def _finished(keys: Sequence[str], states: bytes) -> dict[str, float]:
-    return {key: 0.0 for key, state in zip(keys, states, strict=False) if state in DONE + FAILED}

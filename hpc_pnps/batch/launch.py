@@ -29,7 +29,7 @@ def array_id() -> str:
 
 
 def in_a_job() -> bool:
-    return any(name in os.environ for name in SCHEDULER_VARIABLES)
+    return bool(array_id()) or any(name in os.environ for name in SCHEDULER_VARIABLES)
 
 
 def is_requeued() -> bool:

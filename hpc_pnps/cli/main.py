@@ -45,8 +45,8 @@ def main() -> None:
         status = STOPPED if isinstance(error, Stopped) else status
     except BrokenPipeError:
         os._exit(DONE)
-    except Exception:
-        _abort_the_others()
+    except Exception as error:
+        _abort_the_others(error)
         raise
     sys.exit(status)
 
@@ -83,12 +83,17 @@ def _share_the_cores() -> None:
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 
 
-def _abort_the_others() -> None:
+def _abort_the_others(error: Exception) -> None:
     """After a bug on one rank, the rest would wait for it for ever."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is not None and mpi.COMM_WORLD.size > 1:
         import traceback
 
-        traceback.print_exc()
+        if lost := isinstance(error, mpi.Exception):
+            cause = str(error).strip().splitlines()[-1]
+            log(f"MPI failed, as when a node is lost: {cause}\nRun the same command again.")
+        else:
+            traceback.print_exc()
         sys.stderr.flush()
-        mpi.COMM_WORLD.Abort(FAILED)
+        mpi.COMM_WORLD.Abort(STOPPED if lost else FAILED)
+        os._exit(STOPPED if lost else FAILED)  # Abort may return before the launcher acts
