@@ -150,7 +150,8 @@ def soak(cluster, folder, chance, blows, real):
         game.play(count, blows, 2.0 if real else 0.2, tally)
         tasks, begun = tasks + count, begun + game.judge()
         if real:
-            cluster(sys.executable, "-m", "hpc_pnps", "run", "case.toml", "-o", "calm")
+            out = cluster(sys.executable, "-m", "hpc_pnps", "run", "case.toml", "-o", "calm")
+            assert "30 rows: 30 ok" in out, out
             calm, struck = (read_records(cluster.path(name))[0] for name in ("calm", "run"))
             worst = max(error_between(struck[key], calm[key]) for key in struck)
             print(f"largest difference from an unbroken run: {worst:.1e}")

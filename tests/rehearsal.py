@@ -36,7 +36,7 @@ def worker(_run, _study, rows, first_rows, *_):
 
 if __name__ == "__main__":
     main.stop.listen()
-    main._share_the_cores()
+    main._configure_libraries()
     main.world()
     from hpc_pnps.batch import farm
     from hpc_pnps.workflow import sweeping

@@ -162,13 +162,13 @@ def test_srun_without_mpi_is_refused_and_an_interactive_shell_is_not(local):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("warning", ["USR1@40", "URG@1"])
+@pytest.mark.parametrize("warning", ["USR1@40", "CONT@1"])
 def test_a_sweep_goes_on_after_its_time_limit_with_or_without_a_warning(gluster, warning):
     options = ("-N2", "--ntasks-per-node=1", "--time=1", f"--signal={warning}")
     text = "sweep.z_nm = { from = 1, to = 8, points = 100 }"
-    submit(gluster, "sweep.sbatch", text, options=options, PNPS=stand_in(), TASK_S=3.5)
+    submit(gluster, "sweep.sbatch", text, options=options, PNPS=stand_in(), TASK_S=2.5)
     log = log_when_done(gluster, 900)
-    assert ("Stopped by SIGUSR1" if "USR1" in warning else "DUE TO TIME LIMIT") in log, log
+    assert ("Stopped by SIGUSR1" if "USR1" in warning else "DUE TO TIME LIMIT") in log
     assert "100 rows: 100 ok" in log
 
 

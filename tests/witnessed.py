@@ -12,7 +12,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from hpc_pnps.cli import app, main
+from hpc_pnps.cli import main
 from hpc_pnps.errors import Stopped
 
 ME = secrets.token_hex(4)
@@ -79,9 +79,11 @@ def farm_stand_ins(quiet):
 if __name__ == "__main__":
     real = not sys.argv[2].isdigit()
     main.stop.listen()
-    main._share_the_cores()
+    main._configure_libraries()
     world = main.world(solver=real)
     watch()
     if not real:
+        from hpc_pnps.cli import app
+
         app.call = farm_stand_ins
     main.main()

@@ -27,7 +27,7 @@ def main() -> None:
     if command in _STOPPABLE:
         stop.listen()
     launch.leave_the_shells_step()
-    _share_the_cores()
+    _configure_libraries()
     first = launch.is_first_process()
     if not first and (command not in _PARALLEL or "--help" in sys.argv):
         return  # one answer, however many ranks were started
@@ -75,10 +75,12 @@ def world(solver: bool = True) -> MPI.Comm:
     return MPI.COMM_WORLD
 
 
-def _share_the_cores() -> None:
+def _configure_libraries() -> None:
     """Before any library loads: one thread a rank, and no spinning if ranks outnumber cores."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Each file has one writer. A network file system may free HDF5's lock too late for a reopening.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 
