@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpc_pnps.case.loading import load_study, make_study
+from hpc_pnps.case.electrolyte import electrolyte_of
+from hpc_pnps.case.loading import load_setup, make_setup
 from hpc_pnps.case.schema import Case as Case
 from hpc_pnps.case.tasks import case_of_row, rows_of
 from hpc_pnps.errors import SolveError
@@ -33,16 +34,16 @@ def load_case(
     Raises `InputError`.
     """
     if source is None or isinstance(source, Mapping):
-        study = make_study(source or {}, {}, "case", Path())
+        setup = make_setup(source or {}, {}, "case", Path())
     else:
-        study = load_study(Path(source))
-    folder, files = Path(study.source).parent, study.files
-    study = make_study(study.tables, overrides or {}, study.source, folder)
-    rows_of(study)
-    for file in (*files, *study.files):  # `solve` gives the other warnings, but sees no files
+        setup = load_setup(Path(source))
+    folder, files = Path(setup.source).parent, setup.files
+    setup = make_setup(setup.tables, overrides or {}, setup.source, folder)
+    rows_of(setup)
+    for file in (*files, *setup.files):  # `solve` gives the other warnings, but sees no files
         for warning in file.warnings:
             warnings.warn(warning, stacklevel=2)
-    return study.case
+    return setup.case
 
 
 def solve(case: Case, comm: MPI.Comm | None = None) -> dict[str, Any]:
@@ -51,8 +52,8 @@ def solve(case: Case, comm: MPI.Comm | None = None) -> dict[str, Any]:
     Raises `InputError` for an impossible case, and `SolveError` if the accuracy is not reached.
     Whatever the row's `message` holds is also given as a warning.
     """
-    study = make_study(case.model_dump(exclude_unset=True), {}, "case", Path())
-    rows = rows_of(study)
+    setup = make_setup(case.model_dump(exclude_unset=True), {}, "case", Path())
+    rows = rows_of(setup)
     import_solver()
     from mpi4py import MPI
 
@@ -60,8 +61,8 @@ def solve(case: Case, comm: MPI.Comm | None = None) -> dict[str, Any]:
     from hpc_pnps.store.records import stamped
     from hpc_pnps.store.results import table_of
 
-    record = Simulator(comm or MPI.COMM_SELF).solve(case_of_row(study, rows, 0)).record
-    ions = [ion.name for ion in case.electrolyte._solution().ions]
+    record = Simulator(comm or MPI.COMM_SELF).solve(case_of_row(setup, rows, 0)).record
+    ions = [ion.name for ion in electrolyte_of(case.electrolyte).ions]
     table = table_of(rows, ions, {rows.keys[0]: stamped(record)})
     row = {name: column.tolist()[0] for name, column in table.items()}
     if row["status"] != "ok":
@@ -74,9 +75,9 @@ def solve(case: Case, comm: MPI.Comm | None = None) -> dict[str, Any]:
 def read_results(run: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     """The columns of a run directory, finished or not, or of a `results.h5`. Needs no MPI."""
     from hpc_pnps.store.corrections import OUTDATED_BLOCKADE, has_outdated_blockades
-    from hpc_pnps.store.results import read_table
+    from hpc_pnps.store.results import load_results
 
-    table = read_table(Path(run))
+    table = load_results(Path(run))
     if has_outdated_blockades(table):
         warnings.warn(f"{run}: {OUTDATED_BLOCKADE}", stacklevel=2)
     return table

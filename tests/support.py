@@ -63,15 +63,15 @@ def solve(*keys):
 
 def made_up_run(run, tables, record_at, positions=None):
     """A finished run directory whose rows come from `record_at(row)`, a formula."""
-    from hpc_pnps.case.loading import make_study
+    from hpc_pnps.case.loading import make_setup
     from hpc_pnps.case.tasks import rows_of
     from hpc_pnps.store.records import RecordWriter
     from hpc_pnps.workflow.planning import plan_for
 
-    study = make_study(tables, {}, "case.toml", Path())
-    rows = rows_of(study, positions)
+    setup = make_setup(tables, {}, "case.toml", Path())
+    rows = rows_of(setup, positions)
     Path(run).mkdir()
-    plan_for(study, rows).write(Path(run))
+    plan_for(setup, rows).write(Path(run))
     forces = [f"F_{part}_{a}_pN" for part in ("electric", "drag", "dielectric") for a in "xyz"]
     plain = dict.fromkeys([*forces, "F_x_pN", "F_y_pN", "error_estimate"], 0.0)
     plain |= {"status": "ok", "finished_unix_s": 0, "blockade_note": ""}

@@ -6,6 +6,7 @@ import pytest
 from support import case_file, pnps, row_of, solve, toml
 
 from hpc_pnps import load_case, read_fields, read_results
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.verification import real_pores as real
 from hpc_pnps.verification.dna_pore import error_between
 
@@ -25,7 +26,7 @@ def test_a_hole_in_a_thin_sheet_has_the_resistance_of_two_discs(radius):
     found, case = solve(keys, ENDLESS), load_case(None, keys | ENDLESS)
     # A sheet of thickness t adds t / πR², and up to 5 % at the ends (Rayleigh's bounds).
     tube = case.pore.length_nm / (math.pi * radius**2)
-    resistance = case.electrolyte._solution().conductivity_S_per_m / found["current_pA"]
+    resistance = electrolyte_of(case.electrolyte).conductivity_S_per_m / found["current_pA"]
     excess = (resistance - tube) * 2 * radius - 1
     assert -found["error_estimate"] < excess < (0.004 if radius > 100 else 0.05)
 
@@ -72,7 +73,7 @@ def test_a_far_molecule_feels_the_access_field_of_half_a_space():
     keys = real.hole(3, 4, 0, 1, 1000) | ENDLESS | {"molecule": {"radius_nm": 10, "charge_e": 1}}
     keys |= {"molecule.position_nm": [0, 0, 302], "drive.bias_mV": -1000}
     found = solve(keys)
-    conductivity = load_case(None, keys).electrolyte._solution().conductivity_S_per_m
+    conductivity = electrolyte_of(load_case(None, keys).electrolyte).conductivity_S_per_m
     field_mV_per_nm = found["current_pA"] / (2 * math.pi * 300**2 * conductivity)
     expected = 1.5 * 0.1602177 * field_mV_per_nm  # the current must go round the sphere
     assert found["F_electric_z_pN"] == pytest.approx(expected, rel=0.02)

@@ -6,7 +6,8 @@ import pytest
 from support import EXAMPLES, ROOT, case_file, pnps
 
 from hpc_pnps import InputError, load_case
-from hpc_pnps.case.loading import load_study, make_study, parse_overrides
+from hpc_pnps.case.electrolyte import electrolyte_of
+from hpc_pnps.case.loading import load_setup, make_setup, parse_overrides
 from hpc_pnps.case.reference import key_reference
 from hpc_pnps.case.tasks import case_of_row, rows_of
 from hpc_pnps.report.terminal import describe_case
@@ -14,13 +15,13 @@ from hpc_pnps.workflow.planning import first_rows, plan_for
 
 
 def rows(text, *assignments):
-    return rows_of(load_study(Path(case_file(text)), parse_overrides(assignments)))
+    return rows_of(load_setup(Path(case_file(text)), parse_overrides(assignments)))
 
 
 def test_an_empty_file_is_the_empty_dna_pore():
     case = load_case(case_file())
     assert case.molecule is None
-    assert case.electrolyte._solution().debye_length_nm == pytest.approx(0.5565, abs=1e-4)
+    assert electrolyte_of(case.electrolyte).debye_length_nm == pytest.approx(0.5565, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -151,10 +152,10 @@ def test_keys_are_those_of_released_run_directories():
     "name", ["force-profile", "cylinder", "hourglass", "outline", "profile", "map"]
 )
 def test_what_check_prints_is_the_same_case(name):
-    study = load_study(EXAMPLES / f"{name}.toml")
-    plan = plan_for(study, first_rows(study))
-    printed = tomllib.loads(describe_case(study, plan.resolved, plan.rows))
-    assert make_study(printed, {}, "", Path()).case.model_dump() == study.case.model_dump()
+    setup = load_setup(EXAMPLES / f"{name}.toml")
+    plan = plan_for(setup, first_rows(setup))
+    printed = tomllib.loads(describe_case(setup, plan.resolved, plan.rows))
+    assert make_setup(printed, {}, "", Path()).case.model_dump() == setup.case.model_dump()
 
 
 @pytest.mark.parametrize(
@@ -167,8 +168,8 @@ def test_what_check_prints_is_the_same_case(name):
 )
 def test_a_small_reservoir_is_warned_of(keys, words):
     def warnings(keys):
-        study = make_study({}, keys, "", Path())
-        return " ".join(plan_for(study, rows_of(study)).warnings)
+        setup = make_setup({}, keys, "", Path())
+        return " ".join(plan_for(setup, rows_of(setup)).warnings)
 
     assert words in warnings(keys)
     assert warnings(keys | {"reservoir": {"radius_nm": 900, "height_nm": 1800}}) == ""
@@ -191,9 +192,9 @@ def test_a_small_reservoir_is_warned_of(keys, words):
     ],
 )
 def test_the_baths_are_endless_where_no_box_is_given_and_the_usual_one_is_too_small(text, endless):
-    study = load_study(Path(case_file(text)))
-    found = first_rows(study)
-    assert {case_of_row(study, found, row).reservoir.endless for row in (0, -1)} == {endless}
+    setup = load_setup(Path(case_file(text)))
+    found = first_rows(setup)
+    assert {case_of_row(setup, found, row).reservoir.endless for row in (0, -1)} == {endless}
 
 
 def test_named_salts_have_their_limiting_conductivity():
@@ -201,8 +202,10 @@ def test_named_salts_have_their_limiting_conductivity():
     case = load_case(
         {"electrolyte": {"salt": "KCl", "concentration_mM": 1, "temperature_K": 298.15}}
     )
-    assert case.electrolyte._solution().conductivity_S_per_m == pytest.approx(0.014985, rel=2e-3)
-    magnesium = load_case({"electrolyte": {"salt": "MgCl2"}}).electrolyte._solution()
+    assert electrolyte_of(case.electrolyte).conductivity_S_per_m == pytest.approx(
+        0.014985, rel=2e-3
+    )
+    magnesium = electrolyte_of(load_case({"electrolyte": {"salt": "MgCl2"}}).electrolyte)
     assert np.array([ion.top_mM for ion in magnesium.ions]).tolist() == [300, 600]
 
 
@@ -222,11 +225,11 @@ def test_the_key_reference_is_up_to_date():
 
 
 def test_a_stored_sweep_over_a_holes_length_opens_again():
-    from hpc_pnps.workflow.planning import study_of
+    from hpc_pnps.store.plan import setup_of
 
-    study = make_study({"pore": {"shape": "cone"}}, {"sweep.pore.length_nm": [4, 5]}, "", Path())
-    plan = plan_for(study, rows_of(study))
-    assert case_of_row(study_of(plan), plan.rows, 1).membrane.thickness_nm == 5
+    setup = make_setup({"pore": {"shape": "cone"}}, {"sweep.pore.length_nm": [4, 5]}, "", Path())
+    plan = plan_for(setup, rows_of(setup))
+    assert case_of_row(setup_of(plan), plan.rows, 1).membrane.thickness_nm == 5
 
 
 def test_a_cap_is_part_of_the_task_only_where_it_decides_the_answer():

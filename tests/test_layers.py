@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpc_pnps import load_case
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.layout import Boundary
 from hpc_pnps.case.pores import layout_of
 from hpc_pnps.case.thinning import thinned, without
@@ -83,7 +84,7 @@ def test_layers_fit_any_pore_and_any_gap(comm, shape, radius, slenderness, charg
         keys["pore.wide_radius_nm"] = 3 * radius
     domain = mesh(comm, keys, 2)
     assert_fills_the_layout(domain)
-    decay = load_case(None, keys).electrolyte._solution().layer_thickness_nm(charge)
+    decay = electrolyte_of(load_case(None, keys).electrolyte).layer_thickness_nm(charge)
     assert thickness_on(domain, Boundary.WALL).max() < 1.5 * decay
 
 

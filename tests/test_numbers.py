@@ -15,6 +15,7 @@ from scipy.integrate import quad, solve_bvp
 from support import QUICK, case_file, csv_of, made_up_run, pnps, row_of, solve, toml
 
 from hpc_pnps import load_case, read_fields, read_results
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.report.digits import to_its_error
 from hpc_pnps.store.results import measured_columns
 from hpc_pnps.verification import real_pores as real
@@ -186,7 +187,7 @@ def what_a_task_cost(comm):
 def a_flux_that_is_not_steady(comm):
     from hpc_pnps.physics.conditions import Conditions
     from hpc_pnps.physics.observables import measure
-    from hpc_pnps.simulation.adaptive import Outcome, State
+    from hpc_pnps.simulation.adaptive import Outcome, TaskState
     from hpc_pnps.simulation.first_mesh import first_mesh
     from hpc_pnps.simulation.level import Level
     from hpc_pnps.simulation.problem import Problem
@@ -194,14 +195,16 @@ def a_flux_that_is_not_steady(comm):
     from hpc_pnps.verification.boxes import cylinder
 
     case = load_case()
-    solution = case.electrolyte._solution()
-    problem = Problem(cylinder(solution, 30, (0, 1)), Conditions(solution, 0.1), case.solver, 2)
+    electrolyte = electrolyte_of(case.electrolyte)
+    problem = Problem(
+        cylinder(electrolyte, 30, (0, 1)), Conditions(electrolyte, 0.1), case.solver, 2
+    )
     level = Level(problem, first_mesh(comm, problem))
     z = level.equations.meshes.node_positions(level.equations.space("ion"))[:, 2]
     for name in level.equations.ions:  # twice the mean flux enters, and none leaves
         level.equations.fields[name].x.array[:] = level.equations.chemical_drop(name) * (1 - z) ** 2
     found = measure(level.equations, None, np.zeros((3, 3)))
-    record = record_of(case, Outcome(level, found, 0, None), State())
+    record = record_of(case, Outcome(level, found, 0, None), TaskState())
     gross = 160.2177 * 2 * 1.9 * 300 * PER_NM3 * math.pi * 900 * 0.1 / THERMAL_MV
     # The nodes on the electrodes take a share of the source: 1/3 in one layer of quadratic cells.
     share = 1 - 1 / 3 / (len(np.unique(z.round(6))) // 2)

@@ -9,6 +9,7 @@ import pytest
 from support import EXAMPLES, case_file, pnps, row_of, solve, toml
 
 from hpc_pnps import InputError, load_case, read_results
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.verification.dna_pore import REFERENCES, error_between
 
 BARE = {"shape": "cylinder", "surface_charge_e_per_nm2": 0, "diffusivity_factor": 1}
@@ -16,7 +17,7 @@ THERMAL_MV = 25.2488
 
 
 def conductivity(keys):
-    return load_case(None, keys).electrolyte._solution().conductivity_S_per_m
+    return electrolyte_of(load_case(None, keys).electrolyte).conductivity_S_per_m
 
 
 @pytest.mark.parametrize(("radius", "length"), [(0.5, 10), (5, 100), (100, 1)])

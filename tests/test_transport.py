@@ -7,7 +7,7 @@ from scipy.special import i0, i1
 from support import case_file, csv_of, made_up_run, pnps
 
 from hpc_pnps import InputError, load_case, load_map
-from hpc_pnps.case.loading import make_study
+from hpc_pnps.case.loading import make_setup
 from hpc_pnps.case.schema import Transport
 from hpc_pnps.transport import flux, models, passage, sampling
 from hpc_pnps.transport.analysis import channel_of, motion_of
@@ -66,7 +66,7 @@ def test_capture_is_that_of_a_disc_in_its_own_access_field(drop_kT, start):
     s = np.sinh(np.linspace(0.05, 1.9, 20)) * 3  # a fifth of the drop lies beyond
     z = np.concatenate([-2 - s[::-1], np.linspace(-2, 2, 9), 2 + s])
     beyond = np.maximum(np.abs(z) - 2, 0)
-    force = drop_kT * channel.solution.kT_pN_nm * 2 / np.pi * 3 / (9 + beyond**2)
+    force = drop_kT * channel.electrolyte.kT_pN_nm * 2 / np.pi * 3 / (9 + beyond**2)
     samples = {"z_nm": z, "F_z_pN": force * (-1 if start == "top" else 1), "mobility_zz": 1 + 0 * z}
     sampling.require_enough(channel, z, samples["F_z_pN"])
     figures = motion_of(channel, Transport(start=start), samples).figures(1)
@@ -94,7 +94,7 @@ def test_the_radial_weight_in_a_weakly_charged_tube_is_bessels(comm, charge_e):
     keys = {"pore": pore, "electrolyte.concentration_mM": 100, "solver.accuracy": 1e-3}
     empty = sampled_fields(Simulator(comm).solve(load_case(None, keys)))
     channel = channel_of(load_case(None, keys | {"molecule.radius_nm": 0.4}))
-    found, water = cross_section(channel, charge_e, empty), channel.solution
+    found, water = cross_section(channel, charge_e, empty), channel.electrolyte
 
     kappa, r = 1 / water.debye_length_nm, np.linspace(0, 2.6, 2001)
     wall = -0.01 / (water.permittivity * water.vacuum_permittivity_per_nm * kappa * i1(3 * kappa))
@@ -200,16 +200,19 @@ def known_columns(r, z):
 
 
 def test_a_map_places_samples_until_its_tolerance_is_met():
-    study = make_study({"map": {"z_nm": [-7, 7], "r_nm": 1.5, "tolerance": 0.02}}, {}, "", Path())
-    positions = mapping.first_positions(study)
+    setup = make_setup({"map": {"z_nm": [-7, 7], "r_nm": 1.5, "tolerance": 0.02}}, {}, "", Path())
+    positions = mapping.first_positions(setup)
     while positions is not None:
         x, _, z = positions.T
         table = {"x_nm": x, "z_nm": z, "status": np.full(len(x), "ok"), **known_columns(x, z)}
-        positions, remark = mapping.more_positions(study, table, lambda _: None)
+        positions, remark = mapping.more_positions(setup, table, lambda _: None)
     assert remark == ""
     assert len(x) < 250
     points = np.random.default_rng(0).uniform([-1.5, -1.5, -7], [1.5, 1.5, 7], (20000, 3))
-    found, r = mapping.map_of(study, table)(points), np.hypot(points[:, 0], points[:, 1])
+    found, r = (
+        mapping.ForceMap(mapping.map_of(setup, table))(points),
+        np.hypot(points[:, 0], points[:, 1]),
+    )
     inside = np.isfinite(found["current_pA"])
     assert not inside[(r > 0.46) & (np.abs(points[:, 2]) < 4.5)].any()
     exact = known_columns(r, points[:, 2])
@@ -271,7 +274,7 @@ def test_trajectories_do_not_depend_on_the_rank_count():
         "transport": {"trajectories": 1100, "step_nm": 0.15},
         "output": {"blockade": False},
     }
-    places = mapping.region_of(make_study(tables, {}, "", Path())).candidates
+    places = mapping.region_of(make_setup(tables, {}, "", Path())).candidates
     places = np.vstack([places[places[:, 0] > 0][::17], places[places[:, 0] == 0][::3]])
     for run, ranks in (("one", 1), ("two", 2)):
         made_up_run(

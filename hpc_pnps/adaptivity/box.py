@@ -16,16 +16,16 @@ from hpc_pnps.physics.scales import PA_PER_CHARGE_PER_NS
 
 def box_error(equations: Equations, found: Observables, endless: bool) -> float:
     """Relative, against endless baths. For a box that stands for them, it bounds the force too."""
-    domain, solution = equations.domain, equations.conditions.solution
+    domain, electrolyte = equations.domain, equations.conditions.electrolyte
     if domain.layout.channel is None:
         return 0.0
-    both = baths.baths_of(domain.layout, solution)
+    both = baths.baths_of(domain.layout, electrolyte)
     error = (baths.distance_from_pore_nm(domain.layout) / both[0].size_nm) ** 2 * endless
     if equations.conditions.is_equilibrium:
         return error
     fields, nodes = equations.export(), domain.nodes[: domain.own_cells]
     energies, r = Energies(equations, fields), np.linalg.norm(nodes[..., :-1], axis=2)
-    slowest = min(ion.diffusivity_nm2_per_ns for ion in solution.ions)
+    slowest = min(ion.diffusivity_nm2_per_ns for ion in electrolyte.ions)
     drift = abs(found.water_flow_nm3_per_ns) / (2 * math.pi * slowest)
     doubts = np.zeros(len(nodes))
     for side, bath in zip((-1, 1), both, strict=True):

@@ -22,7 +22,7 @@ def dual_solution(
     found: Observables,
     better: Observables,
     estimates: tuple[float, float],
-    shroud: fem.Function | None,
+    window: fem.Function | None,
     at_rest: bool,
 ) -> Fields:
     """For the goal "the relative errors of `found`, summed", by one sweep over the blocks.
@@ -36,7 +36,7 @@ def dual_solution(
     force_error, current_error = estimates
     share = force_error / max(force_error + current_error, 1e-300)
     weights = (
-        share * errors / sizes * equations.conditions.solution.kT_pN_nm / better.force_scale_pN
+        share * errors / sizes * equations.conditions.electrolyte.kT_pN_nm / better.force_scale_pN
     )
     electric, drag, dielectric = weights[:, 3 - equations.domain.dimension :]
 
@@ -53,8 +53,8 @@ def dual_solution(
     terms = ["ion_charge@", "ion_transport@", "ion_push@"]
     adjoint: dict[str, list[fem.Form]] = {name: [] for name in equations.ions}
     adjoint[POTENTIAL] = [equations.bind("electric_field@/potential", **shared)]
-    if shroud is not None:
-        shared |= {"profile": shroud, "direction": equations.constant(dielectric)}
+    if window is not None:
+        shared |= {"profile": window, "direction": equations.constant(dielectric)}
         terms.append("ion_pull")
         domain = equations.domain
         density = equations.charge_densities[domain.material] * domain.in_molecule

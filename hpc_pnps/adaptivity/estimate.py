@@ -70,19 +70,19 @@ class Estimator:
         settings: Solver,
         found: Observables,
         moving: Mobility | None,
-        shroud: fem.Function | None,
+        window: fem.Function | None,
         monitor: Callable[[], None],
-        brisk: bool,
+        converged_fast: bool,
         wake: np.ndarray | None,
         settled_within: float = 0.0,
     ) -> None:
-        """`brisk`: the solve converged quickly, so a small step means that little is left.
+        """`converged_fast`: the solve converged quickly, so a small step means that little is left.
 
         `wake` is the cell-wise flow round the molecule as it moves along the axis at unit speed.
         `settled_within` asks for the richer current itself to be converged so far, relatively.
         """
-        self._brisk, self._settling = brisk, convergence.Settling(settled_within)
-        self._systems, self._found, self._shroud = systems, found, shroud
+        self._converged_fast, self._settling = converged_fast, convergence.Settling(settled_within)
+        self._systems, self._found, self._window = systems, found, window
         richer = systems.equations
         richer.set_drive(1.0)
         # At zero bias there is still a flow if the double layer reaches the stress-free barrel.
@@ -98,7 +98,7 @@ class Estimator:
         electric, drag, dielectric = np.linalg.norm(found.forces_pN - better.forces_pN, axis=1)
         drag *= DRAG_SAFETY[richer.elements.order]
         if wake is not None:
-            domain, kT = richer.domain, richer.conditions.solution.kT_pN_nm
+            domain, kT = richer.domain, richer.conditions.electrolyte.kT_pN_nm
             at_rims = energies.flow_at_rims(correction, wake, domain.at_rims())
             drag = np.maximum(drag, RIM_SHARE * domain.copies * kT * at_rims)
         force = float(SAFETY * (electric + dielectric) + drag) / better.force_scale_pN
@@ -113,7 +113,7 @@ class Estimator:
             self._flows = moving.flows, exact.flows
             sliding = SAFETY * moving.error_against(exact) + shape
         self.estimate = Estimate(
-            force + (EDGE_SHARE * wasted + shape) * (shroud is not None),
+            force + (EDGE_SHARE * wasted + shape) * (window is not None),
             SAFETY * current + EDGE_SHARE * wasted * gross + shape / 2 * min(gross, 1),
             sliding,
             better,
@@ -127,7 +127,7 @@ class Estimator:
         estimate = self.estimate
         goal = estimate.force, estimate.current
         dual = dual_solution(
-            self._systems, self._found, estimate.richer, goal, self._shroud, self._at_rest
+            self._systems, self._found, estimate.richer, goal, self._window, self._at_rest
         )
         shares = estimate.error * estimate.energies.weighted(estimate.correction, dual)
         if self._flows is not None:
@@ -141,7 +141,7 @@ class Estimator:
         steps = Steps(self._systems, settings, warm=True)
         if self._at_rest:
             steps.poisson_boltzmann(tolerance=1e-4)
-            return measure(equations, self._shroud, false_forces_pN(self._systems, self._shroud))
+            return measure(equations, self._window, false_forces_pN(self._systems, self._window))
 
         anderson, last = convergence.Anderson(equations), found
         for _ in range(60):
@@ -149,10 +149,12 @@ class Estimator:
             before = convergence.snapshot(equations)
             steps.hybrid(with_flow=True, rtols=(0.03, 0.03) if last is found else (0.1, 0.05))
             if last is found:
-                false_forces = false_forces_pN(self._systems, self._shroud)
-            better = measure(equations, self._shroud, false_forces)
+                false_forces = false_forces_pN(self._systems, self._window)
+            better = measure(equations, self._window, false_forces)
             moved, apart = max(last.errors_against(better)), max(found.errors_against(better))
-            settled = moved < max(apart / (4 if self._brisk else 30), settings.accuracy / 50)
+            settled = moved < max(
+                apart / (4 if self._converged_fast else 30), settings.accuracy / 50
+            )
             settled &= self._settling.has_settled(better.ion_currents_pA)
             if settled and last is not found and not steps.damped:
                 return better

@@ -24,14 +24,14 @@ class Energies:
     """The energy norm of each equation, on this rank's cells."""
 
     def __init__(self, equations: Equations, fields: Fields) -> None:
-        domain, solution = equations.domain, equations.conditions.solution
+        domain, electrolyte = equations.domain, equations.conditions.electrolyte
         own, self._comm, self._ions = domain.own_cells, domain.comm, equations.ions
         self._norms, self._fields, self._wet = CellNorms(domain), fields, domain.is_water
-        self._diffusivity = min(ion.diffusivity_nm2_per_ns for ion in solution.ions)
+        self._diffusivity = min(ion.diffusivity_nm2_per_ns for ion in electrolyte.ions)
         permittivity = np.array([m.permittivity for m in domain.layout.materials])
         self._weights = {
-            POTENTIAL: solution.vacuum_permittivity_per_nm * permittivity[domain.material[:own]],
-            VELOCITY: np.full(own, scales.viscosity(solution)),
+            POTENTIAL: electrolyte.vacuum_permittivity_per_nm * permittivity[domain.material[:own]],
+            VELOCITY: np.full(own, scales.viscosity(electrolyte)),
         }
         for name, ion in equations.species.items():
             exponent = (fields[name] - ion.valence * fields[POTENTIAL])[:own, :, 0]

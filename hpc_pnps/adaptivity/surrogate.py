@@ -49,7 +49,11 @@ def goal_indicators(
 
 
 def _electrostatic(workspace: Workspace, equations: Equations, extrapolate: bool) -> np.ndarray:
-    domain, meshes, solution = equations.domain, equations.meshes, equations.conditions.solution
+    domain, meshes, electrolyte = (
+        equations.domain,
+        equations.meshes,
+        equations.conditions.electrolyte,
+    )
     if domain.layout.has_molecule:
         charge = meshes.per_cell(False, domain.in_molecule)
         axis = equations.constant(np.eye(domain.dimension)[-1])
@@ -67,7 +71,7 @@ def _electrostatic(workspace: Workspace, equations: Equations, extrapolate: bool
         solve_elliptic(workspace, meshes, operator, fixed, source, values, 1e-8)
 
     permittivity = np.array([material.permittivity for material in domain.layout.materials])
-    permittivity = solution.vacuum_permittivity_per_nm * permittivity
+    permittivity = electrolyte.vacuum_permittivity_per_nm * permittivity
     screening = sum(
         ion.valence**2 * equations.top_concentration(name)
         for name, ion in equations.species.items()

@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 
 from hpc_pnps.case.baths import expected_shift
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import Case
 from hpc_pnps.case.section import SEALED
@@ -37,7 +38,7 @@ def warnings_for(case: Case) -> list[str]:
 def near_the_edge(case: Case, room_nm: np.ndarray) -> dict[int, str]:
     """For each place where the molecule has so little room to the edge of the box, a warning."""
     assert case.molecule is not None
-    debye = case.electrolyte._solution().debye_length_nm if case.molecule.charge_e else 0
+    debye = electrolyte_of(case.electrolyte).debye_length_nm if case.molecule.charge_e else 0
     return {
         at: f"The molecule comes within {room_nm[at]:.2g} nm of the edge of the reservoir, which "
         f"changes the force on it there. {_CURE}"
@@ -56,14 +57,14 @@ def _noticeable(accuracy: float) -> float:
 
 
 def _of_the_box(case: Case) -> list[str]:
-    layout, solution, warnings = empty_pore(case), case.electrolyte._solution(), []
-    shift, doubt = expected_shift(layout, solution)
+    layout, electrolyte, warnings = empty_pore(case), electrolyte_of(case.electrolyte), []
+    shift, doubt = expected_shift(layout, electrolyte)
     if case.solver.equations == "pnps" and abs(shift) + doubt > _noticeable(case.solver.accuracy):
         amount = f"roughly {shift:+.1%}" if doubt < abs(shift) else f"some {abs(shift) + doubt:.1%}"
         warnings.append(
             f"{BOX_WARNING} the pore's resistance by {amount} from that in endless baths. {_CURE}"
         )
-    debye = solution.longest_debye_length_nm
+    debye = electrolyte.longest_debye_length_nm
     charged = any(s.charge_e_per_nm2 for s in layout.surfaces) or any(
         m.charge_e_per_nm3 for m in layout.materials
     )

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import shapely
 
-from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Solution
+from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Electrolyte
 from hpc_pnps.case.layout import Layout, Segment
 
 DEPTH = 1.1073  # of the radius: where the two cancel
@@ -62,7 +62,7 @@ class Bath:
         return min(doubt, 1)
 
 
-def baths_of(layout: Layout, solution: Solution) -> tuple[Bath, Bath]:
+def baths_of(layout: Layout, electrolyte: Electrolyte) -> tuple[Bath, Bath]:
     """The bottom and the top."""
     reach, bottom, top = layout.box
     _, low, wide, high = shapely.bounds(layout.channel)
@@ -79,16 +79,16 @@ def baths_of(layout: Layout, solution: Solution) -> tuple[Bath, Bath]:
     )
 
     def bath(side: str, mouth: float, face: float, end: float) -> Bath:
-        salt = sum(abs(ion.valence) * getattr(ion, side) for ion in solution.ions)
+        salt = sum(abs(ion.valence) * getattr(ion, side) for ion in electrolyte.ions)
         depth, extent = abs(end - (mouth + face) / 2), max(width, abs(mouth - face))
         return Bath(mouth, reach, depth, extent, charge / (salt * PER_NM3_PER_MM), salt)
 
     return bath("bottom_mM", low, under, bottom), bath("top_mM", high, over, top)
 
 
-def expected_shift(layout: Layout, solution: Solution) -> tuple[float, float]:
+def expected_shift(layout: Layout, electrolyte: Electrolyte) -> tuple[float, float]:
     """Before a solve: how much the box changes the resistance, and how much charged faces may."""
-    baths = baths_of(layout, solution)
+    baths = baths_of(layout, electrolyte)
     weights = _weights(layout, baths)
     return (
         float(weights @ [bath.shift_per_nm for bath in baths]),
@@ -96,11 +96,13 @@ def expected_shift(layout: Layout, solution: Solution) -> tuple[float, float]:
     )
 
 
-def endless_reach_nm(layout: Layout, solution: Solution, accuracy: float, held_nm: float) -> float:
+def endless_reach_nm(
+    layout: Layout, electrolyte: Electrolyte, accuracy: float, held_nm: float
+) -> float:
     """The radius of a box for the pore of this layout, and a molecule `held_nm` away from it."""
-    baths = baths_of(layout, solution)
+    baths = baths_of(layout, electrolyte)
     weights, allowed = _weights(layout, baths), 0.7 * SHARE * accuracy
-    lengths = [30 * solution.longest_debye_length_nm, held_nm / math.sqrt(allowed)]
+    lengths = [30 * electrolyte.longest_debye_length_nm, held_nm / math.sqrt(allowed)]
     lengths += [weights.sum() * _LEAST_DOUBT / math.pi / allowed, *(15 * b.pore_nm for b in baths)]
     lengths += [math.sqrt(weights @ [bath.dukhin_nm for bath in baths] / math.pi / allowed)]
     return in_steps(max(lengths), layout)

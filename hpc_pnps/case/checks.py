@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.keys import flatten
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import ALL_HOLES, HOLES, Case
@@ -55,7 +56,7 @@ def check(case: Case) -> None:
 
 
 def _check_ions(case: Case) -> None:
-    ions = case.electrolyte._solution().ions
+    ions = electrolyte_of(case.electrolyte).ions
     if len({ion.name for ion in ions}) < len(ions):
         raise InputError("electrolyte.ions: two ions have the same name. Rename one.")
     if not any(ion.valence for ion in ions):

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from hpc_pnps.case.schema import ElectrolyteKeys
+
 ELEMENTARY_CHARGE_C = 1.602176634e-19
 BOLTZMANN_J_PER_K = 1.380649e-23
 AVOGADRO_PER_MOL = 6.02214076e23
@@ -36,7 +38,7 @@ class Species:
 
 
 @dataclass(frozen=True)
-class Solution:
+class Electrolyte:
     """Water and its ions."""
 
     ions: tuple[Species, ...]
@@ -85,3 +87,21 @@ class Solution:
         valence = max(abs(ion.valence) for ion in self.ions)
         field = abs(charge_e_per_nm2) / (self.permittivity * self.vacuum_permittivity_per_nm)
         return 1 / math.hypot(1 / self.debye_length_nm, valence * field / 2)
+
+
+def electrolyte_of(keys: ElectrolyteKeys) -> Electrolyte:
+    top, bottom = keys.concentration_mM, keys.bottom_concentration_mM or keys.concentration_mM
+    ions = [
+        Species(
+            ion.name,
+            ion.valence,
+            ion.diffusivity_nm2_per_ns,
+            ion.concentration_mM,
+            ion.bottom_concentration_mM or ion.concentration_mM,
+        )
+        for ion in keys.ions
+    ] or [
+        Species(name, valence, diffusivity or keys.diffusivity_nm2_per_ns, n * top, n * bottom)
+        for name, valence, diffusivity, n in SALTS[keys.salt]
+    ]
+    return Electrolyte(tuple(ions), keys.temperature_K, keys.permittivity, keys.viscosity_mPa_s)

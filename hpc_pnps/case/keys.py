@@ -11,14 +11,14 @@ from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 
 from hpc_pnps.case.hints import hint_for
-from hpc_pnps.case.schema import Case, Map, Table, Transport
+from hpc_pnps.case.schema import Case, Keys, Map, Transport
 
 POSITION_AXES = ("x_nm", "y_nm", "z_nm")
 
 
-def table_in(annotation: Any) -> type[Table] | None:
+def table_in(annotation: Any) -> type[Keys] | None:
     """The table that a field holds, alone, optionally or in a list."""
-    if isinstance(annotation, type) and issubclass(annotation, Table):
+    if isinstance(annotation, type) and issubclass(annotation, Keys):
         return annotation
     return next(filter(None, map(table_in, get_args(annotation))), None)
 
@@ -27,7 +27,7 @@ def table_in(annotation: Any) -> type[Table] | None:
 def all_keys() -> dict[str, FieldInfo]:
     """Every key and table of a case file, but those of the sweep."""
 
-    def walk(table: type[Table], prefix: str) -> Iterator[tuple[str, FieldInfo]]:
+    def walk(table: type[Keys], prefix: str) -> Iterator[tuple[str, FieldInfo]]:
         for name, field in table.model_fields.items():
             yield prefix + name, field
             if inner := table_in(field.annotation):

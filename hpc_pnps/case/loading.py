@@ -18,7 +18,7 @@ from hpc_pnps.case import tables as user_tables
 from hpc_pnps.case.checks import check
 from hpc_pnps.case.keys import POSITION_AXES, explain, with_values
 from hpc_pnps.case.pores import SMALLEST_GAP_NM, empty_pore, gaps_nm, room_nm
-from hpc_pnps.case.schema import HOLES, LENGTH_KEYS, Case, Map, Table, Transport
+from hpc_pnps.case.schema import HOLES, LENGTH_KEYS, Case, Keys, Map, Transport
 from hpc_pnps.case.shapes import MOST_OUTLINE_POINTS, BoxTooSmall, outline_polygon, profile_wall
 from hpc_pnps.case.sweep import Axis, dotted, positions_and_values, read_axes
 from hpc_pnps.case.text import read_text
@@ -29,7 +29,7 @@ MOST_CURVE_POINTS = 100_000
 
 
 @dataclass(frozen=True)
-class Study:
+class Setup:
     """A case file: one case, and what to vary in it."""
 
     source: str  # names it in messages
@@ -38,7 +38,7 @@ class Study:
     axes: tuple[Axis, ...]
     map: Map | None
     transport: Transport
-    files: tuple[user_tables.Table, ...] = ()  # the tables of numbers that it names
+    files: tuple[user_tables.DataFile, ...] = ()  # the tables of numbers that it names
 
     def variant(self, values: Mapping[str, Any]) -> Case:
         """The case with some dotted keys changed, checked."""
@@ -52,7 +52,7 @@ class Study:
         return case
 
 
-def load_study(path: Path, overrides: Mapping[str, Any] | None = None) -> Study:
+def load_setup(path: Path, overrides: Mapping[str, Any] | None = None) -> Setup:
     text = read_text(path, LIMIT_MB).replace("\u00a0", " ")  # as pasted from a web page
     try:
         tables = tomllib.loads(text)
@@ -61,12 +61,12 @@ def load_study(path: Path, overrides: Mapping[str, Any] | None = None) -> Study:
             f"{path}: not valid TOML: {error}. Write key = value, with plain quotes around "
             "words and a decimal point in numbers."
         ) from None
-    return make_study(tables, overrides or {}, str(path), path.parent)
+    return make_setup(tables, overrides or {}, str(path), path.parent)
 
 
-def make_study(
+def make_setup(
     tables: Mapping[str, Any], overrides: Mapping[str, Any], source: str, folder: Path
-) -> Study:
+) -> Setup:
     with naming(source):
         tables, sweep = _apply(tables, overrides)
         axes = read_axes(sweep, folder)
@@ -81,28 +81,28 @@ def make_study(
             tables["molecule"] = {"mobility": True, **tables["molecule"]}
         tables, files = _with_files(tables, folder)
         files += [axis.file for axis in axes if axis.file]
-        study = Study(source, tables, validated(Case, tables), axes, region, transport, (*files,))
+        setup = Setup(source, tables, validated(Case, tables), axes, region, transport, (*files,))
         sized = tables.get("reservoir") or any(key.startswith("reservoir.") for key in swept)
-        if sized or study.case.pore.shape == "mesh" or _suits_the_default_box(study):
-            return study
-        return replace(study, case=validated(Case, tables | {"reservoir": {"endless": True}}))
+        if sized or setup.case.pore.shape == "mesh" or _suits_the_default_box(setup):
+            return setup
+        return replace(setup, case=validated(Case, tables | {"reservoir": {"endless": True}}))
 
 
-def _suits_the_default_box(study: Study) -> bool:
+def _suits_the_default_box(setup: Setup) -> bool:
     """In every row, so that a sweep has one kind of bath throughout."""
-    swept = {k: v for axis in study.axes for k, v in zip(axis.keys, axis.values.T, strict=True)}
+    swept = {k: v for axis in setup.axes for k, v in zip(axis.keys, axis.values.T, strict=True)}
     sizes = {k: float(v.max()) for k, v in swept.items() if "." in k and k.endswith("_nm")}
     try:
-        case = study.variant(sizes)
+        case = setup.variant(sizes)
     except InputError as error:  # any other is raised where the rows are checked
         return not isinstance(error, BoxTooSmall)
     if case.molecule is None or case.pore.shape == "profile":
         return case.pore.shape != "profile"
     layout, radius = empty_pore(case), case.molecule.radius_nm
-    if study.map:
-        room = room_nm(layout, np.array(study.map.r_nm), np.array(study.map.z_nm), radius)
+    if setup.map:
+        room = room_nm(layout, np.array(setup.map.r_nm), np.array(setup.map.z_nm), radius)
         return bool(room.min() >= 0.01)
-    moves = [axis for axis in study.axes if axis.keys[0] in POSITION_AXES]
+    moves = [axis for axis in setup.axes if axis.keys[0] in POSITION_AXES]
     x, y, z = positions_and_values(moves, case.molecule.position_nm).values()
     out = room_nm(layout, r := np.hypot(x, y), z, radius) < SMALLEST_GAP_NM
     return not (gaps_nm(layout, r[out], z[out], radius) >= SMALLEST_GAP_NM).any()
@@ -125,7 +125,7 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
     return overrides
 
 
-def validated[T: Table](table: type[T], values: Any, prefix: str = "") -> T:
+def validated[T: Keys](table: type[T], values: Any, prefix: str = "") -> T:
     try:
         return table.model_validate(values)
     except ValidationError as error:
@@ -173,7 +173,7 @@ def _apply(
 
 def _with_files(
     tables: dict[str, Any], folder: Path
-) -> tuple[dict[str, Any], list[user_tables.Table]]:
+) -> tuple[dict[str, Any], list[user_tables.DataFile]]:
     def named(table: str, key: str) -> Path | None:
         value = tables[table].get(key) if isinstance(tables.get(table), Mapping) else None
         return folder / value if isinstance(value, str) else None
@@ -184,7 +184,7 @@ def _with_files(
         return list(zip(first, second, strict=True))
 
     contents: dict[str, Any] = {}
-    files: list[user_tables.Table] = []
+    files: list[user_tables.DataFile] = []
     if path := named("pore", "outline"):
         points = pairs(path, columns.OUTLINE, MOST_OUTLINE_POINTS)
         with naming(str(path)):

@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 
 from hpc_pnps.case import baths
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.layout import Boundary, Layout, Material, Segment, Sphere, Surface
 from hpc_pnps.case.schema import ALL_HOLES, Case, ChargeBand, Membrane, Pore, Reservoir
 from hpc_pnps.case.section import GRID_NM, cut
@@ -62,8 +63,8 @@ def _in_a_vast_box(case: Case) -> Layout:
 
 
 def _reach_nm(case: Case, held_nm: float) -> float:
-    layout, solution = _in_a_vast_box(case), case.electrolyte._solution()
-    reach = baths.endless_reach_nm(layout, solution, case.solver.accuracy, held_nm)
+    layout, electrolyte = _in_a_vast_box(case), electrolyte_of(case.electrolyte)
+    reach = baths.endless_reach_nm(layout, electrolyte, case.solver.accuracy, held_nm)
     return max(reach, case.reservoir.radius_nm, case.reservoir.height_nm / 2)
 
 

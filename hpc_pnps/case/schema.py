@@ -6,8 +6,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from hpc_pnps.case.electrolyte import SALTS, Solution, Species
-
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Count = Annotated[int, Field(strict=True)]
 Switch = Annotated[bool, Field(strict=True)]
@@ -30,13 +28,13 @@ def _key(default: Any, meaning: str, **limits: Any) -> Any:
     return Field(default, description=meaning, validate_default=True, **limits)
 
 
-class Table(BaseModel):
+class Keys(BaseModel):
     """A table of the case file."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
 
-class ChargeBand(Table):
+class ChargeBand(Keys):
     from_nm: Coordinate = _key(..., "Lower edge of the band, in z.")
     to_nm: Coordinate = _key(..., "Upper edge.")
     surface_charge_e_per_nm2: SurfaceCharge | None = _key(None, "Its charge as a density,")
@@ -51,7 +49,7 @@ class ChargeBand(Table):
         return self
 
 
-class Pore(Table):
+class Pore(Keys):
     shape: Literal["dna", "cylinder", "cone", "hourglass", "profile", "outline", "mesh"] = _key(
         "dna", "See [pores](pores.md)."
     )
@@ -83,7 +81,7 @@ class Pore(Table):
     )
 
 
-class Membrane(Table):
+class Membrane(Keys):
     thickness_nm: Length = _key(2.2, "Thickness of the membrane.")
     center_nm: Coordinate = _key(0, "Height of its mid-plane.")
     permittivity: Permittivity = _key(2, "Its relative permittivity.")
@@ -91,7 +89,7 @@ class Membrane(Table):
     volume_charge_e_per_nm3: VolumeCharge = _key(0, "Fixed charge inside it.")
 
 
-class MeshMaterial(Table):
+class MeshMaterial(Keys):
     name: str = _key(..., "The physical name.")
     kind: Literal["water", "channel", "solid", "molecule"] = _key(
         ..., "`channel` is water where `pore.diffusivity_factor` applies."
@@ -109,7 +107,7 @@ class MeshMaterial(Table):
         return self
 
 
-class MeshBoundary(Table):
+class MeshBoundary(Keys):
     name: str = _key(..., "The physical name.")
     kind: Literal["top", "bottom", "barrel", "wall", "ignore"] = _key(..., "What holds there.")
     surface_charge_e_per_nm2: SurfaceCharge = _key(0, "Charge on a wall.")
@@ -121,14 +119,14 @@ class MeshBoundary(Table):
         return self
 
 
-class Mesh(Table):
+class Mesh(Keys):
     file: str = _key(..., "A Gmsh `.msh` file, relative to the case file.")
     unit: Literal["nm", "angstrom", "um", "m"] = _key("nm", "The unit of its coordinates.")
     materials: tuple[MeshMaterial, ...] = _key((), "One for each physical volume.")
     boundaries: tuple[MeshBoundary, ...] = _key((), "One for each physical surface.")
 
 
-class Reservoir(Table):
+class Reservoir(Keys):
     endless: Switch = _key(
         False,
         "Give the results of unbounded baths; the two sizes are then the least to simulate. "
@@ -138,7 +136,7 @@ class Reservoir(Table):
     height_nm: Length = _key(20, "Its height from bottom to top, centred on the pore.")
 
 
-class Ion(Table):
+class Ion(Keys):
     name: str = _key(..., "Names its column.", pattern=r"^[A-Za-z][A-Za-z0-9_+-]{0,19}$")
     valence: Count = _key(..., "Charge number, with its sign.", ge=-6, le=6)
     diffusivity_nm2_per_ns: Diffusivity = _key(..., "In the bulk. 1 nm²/ns is 1e-9 m²/s.")
@@ -146,7 +144,7 @@ class Ion(Table):
     bottom_concentration_mM: Trace | None = _key(None, "If it differs at the bottom.")
 
 
-class Electrolyte(Table):
+class ElectrolyteKeys(Keys):
     salt: Literal["generic", "KCl", "NaCl", "LiCl", "MgCl2", "CaCl2"] = _key(
         "generic", "`generic` is a 1:1 salt whose ions diffuse alike."
     )
@@ -158,29 +156,12 @@ class Electrolyte(Table):
     permittivity: Permittivity = _key(80.2, "Relative permittivity of the water.")
     viscosity_mPa_s: Number = _key(1.0, "Dynamic viscosity.", ge=0.01, le=1e4)
 
-    def _solution(self) -> Solution:
-        top, bottom = self.concentration_mM, self.bottom_concentration_mM or self.concentration_mM
-        ions = [
-            Species(
-                ion.name,
-                ion.valence,
-                ion.diffusivity_nm2_per_ns,
-                ion.concentration_mM,
-                ion.bottom_concentration_mM or ion.concentration_mM,
-            )
-            for ion in self.ions
-        ] or [
-            Species(name, valence, diffusivity or self.diffusivity_nm2_per_ns, n * top, n * bottom)
-            for name, valence, diffusivity, n in SALTS[self.salt]
-        ]
-        return Solution(tuple(ions), self.temperature_K, self.permittivity, self.viscosity_mPa_s)
 
-
-class Drive(Table):
+class Drive(Keys):
     bias_mV: Number = _key(-100, "Potential at the bottom; the top is ground.", ge=-1e4, le=1e4)
 
 
-class Molecule(Table):
+class Molecule(Keys):
     radius_nm: Length = _key(0.5, "Radius of the sphere.")
     charge_e: Charge = _key(-1, "Its charge, spread evenly over its volume.")
     permittivity: Permittivity = _key(12, "Its relative permittivity.")
@@ -208,7 +189,7 @@ def _petsc_options(value: Any) -> Any:
     return tuple(sorted(pairs))
 
 
-class Solver(Table):
+class Solver(Keys):
     accuracy: Number = _key(
         0.01, "Largest error allowed in the force, current and blockade.", ge=1e-5, le=0.2
     )
@@ -265,7 +246,7 @@ class Solver(Table):
     )
 
 
-class Output(Table):
+class Output(Keys):
     fields: Switch | tuple[Annotated[Count, Field(ge=0)], ...] = _key(
         False, "Save the fields: true for every task, or a list of row numbers from 0."
     )
@@ -282,13 +263,13 @@ class Output(Table):
     )
 
 
-class Case(Table):
+class Case(Keys):
     """One task: a pore, an electrolyte, a bias and perhaps a molecule."""
 
     pore: Pore = Field(default_factory=lambda: Pore())
     membrane: Membrane = Field(default_factory=lambda: Membrane())
     reservoir: Reservoir = Field(default_factory=lambda: Reservoir())
-    electrolyte: Electrolyte = Field(default_factory=lambda: Electrolyte())
+    electrolyte: ElectrolyteKeys = Field(default_factory=lambda: ElectrolyteKeys())
     drive: Drive = Field(default_factory=lambda: Drive())
     molecule: Molecule | None = None
     mesh: Mesh | None = None
@@ -310,7 +291,7 @@ class Case(Table):
         return tables
 
 
-class Map(Table):
+class Map(Keys):
     """Positions that the run chooses itself."""
 
     z_nm: tuple[Coordinate, Coordinate] = _key(..., "The lowest and the highest position.")
@@ -322,7 +303,7 @@ class Map(Table):
     max_points: Count = _key(400, "Most positions to solve.", ge=10, le=3000)
 
 
-class Transport(Table):
+class Transport(Keys):
     """What the `transport` command computes."""
 
     start: Literal["top", "bottom"] = _key("top", "The reservoir that molecules come from.")

@@ -13,7 +13,7 @@ import numpy as np
 from hpc_pnps.case.columns import POSITIONS
 from hpc_pnps.case.hints import hint_for
 from hpc_pnps.case.keys import POSITION_AXES, all_keys
-from hpc_pnps.case.tables import Table, read_table
+from hpc_pnps.case.tables import DataFile, read_table
 from hpc_pnps.errors import InputError
 
 MOST_ROWS = 250_000
@@ -26,7 +26,7 @@ class Axis:
 
     keys: tuple[str, ...]
     values: np.ndarray  # (points, keys)
-    file: Table | None = None  # that they were read from
+    file: DataFile | None = None  # that they were read from
 
 
 def sweepable() -> list[str]:

@@ -31,7 +31,7 @@ _MENTIONED_UNIT = re.compile(r"(?:\bin |\bunits? (?:of )?|[(\[])([^\W\d_]+)\b")
 
 
 @dataclass(frozen=True)
-class Table:
+class DataFile:
     columns: dict[str, np.ndarray]  # those that the file has, in the default units
     lines: list[int]  # of each row
     taken: str  # which columns those are, and their units
@@ -46,14 +46,14 @@ class _Place:
     heading: str = ""
 
 
-def read_table(path: Path, wanted: Sequence[Column], most_rows: int) -> Table:
+def read_table(path: Path, wanted: Sequence[Column], most_rows: int) -> DataFile:
     text = unicodedata.normalize("NFKC", read_text(path, LIMIT_MB)).replace("\u2212", "-")
     try:
         table = _Reader(wanted, list(_lines(as_plain_table(text), most_rows))).read(most_rows)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     warnings = [f"{path}: {warning}" for warning in table.warnings]
-    return Table(table.columns, table.lines, f"{path}: {table.taken}", warnings)
+    return DataFile(table.columns, table.lines, f"{path}: {table.taken}", warnings)
 
 
 def _lines(text: str, most_rows: int) -> Iterator[Line]:
@@ -88,7 +88,7 @@ class _Reader:
         self._in_cells: dict[str, str] = {}  # by column: a unit that stands beside its numbers
         self._doubts: list[str] = []
 
-    def read(self, most_rows: int) -> Table:
+    def read(self, most_rows: int) -> DataFile:
         self._delimiter = _delimiter([line for _, line in self._rows])
         first = next((n for n, line in self._rows if self._is_data(line)), None)
         if first is None:
@@ -117,7 +117,7 @@ class _Reader:
                 titles.refuse_other_units(above, place.column, self._example)
         self._check_sizes(places, values)
         taken = f"{len(data):,} rows; {'; '.join(map(self._described, places))}"
-        return Table(columns, [n for n, _ in data], taken, self._doubts)
+        return DataFile(columns, [n for n, _ in data], taken, self._doubts)
 
     def _unit_of(self, place: _Place) -> str:
         return self._in_cells.get(place.column.names[0], place.unit)

@@ -15,7 +15,7 @@ from hpc_pnps.case import mesh_file
 from hpc_pnps.case.advice import near_the_edge, warnings_for
 from hpc_pnps.case.checks import why_unused
 from hpc_pnps.case.keys import POSITION_AXES, all_keys, flatten
-from hpc_pnps.case.loading import Study, naming
+from hpc_pnps.case.loading import Setup, naming
 from hpc_pnps.case.pores import SMALLEST_GAP_NM, distance_from_axis, empty_pore, gaps_nm, room_nm
 from hpc_pnps.case.schema import Case
 from hpc_pnps.case.sweep import positions_and_values
@@ -82,13 +82,13 @@ def physics_of(case: Case) -> dict[str, Any]:
     return physics
 
 
-def case_of_row(study: Study, rows: Rows, row: int) -> Case:
+def case_of_row(setup: Setup, rows: Rows, row: int) -> Case:
     """Turned about the axis so that the molecule lies at y = 0, x ≥ 0."""
     values: dict[str, Any] = {key: _typed(key, column[row]) for key, column in rows.columns.items()}
     x, y, z = (values.pop(axis) for axis in POSITION_AXES)
     if not np.isnan(z):
         values["molecule.position_nm"] = (distance_from_axis(x, y), 0.0, z)
-    return study.variant(values | {"output.blockade": True} if rows.blockade else values)
+    return setup.variant(values | {"output.blockade": True} if rows.blockade else values)
 
 
 def without_molecule(case: Case) -> Case:
@@ -96,27 +96,27 @@ def without_molecule(case: Case) -> Case:
     return case.model_copy(update={"molecule": None, "solver": solver})
 
 
-def rows_of(study: Study, positions: np.ndarray | None = None) -> Rows:
+def rows_of(setup: Setup, positions: np.ndarray | None = None) -> Rows:
     """Check every row of a study. `positions` stand in for the sweep of a map."""
-    molecule = study.case.molecule if study.case.mesh is None else None
-    columns = positions_and_values(study.axes, molecule.position_nm if molecule else (np.nan,) * 3)
+    molecule = setup.case.molecule if setup.case.mesh is None else None
+    columns = positions_and_values(setup.axes, molecule.position_nm if molecule else (np.nan,) * 3)
     if positions is not None:
         columns = dict(zip(POSITION_AXES, positions.T, strict=True))
     total = len(columns["z_nm"])
     swept = [key for key in columns if key not in POSITION_AXES]
-    choice = study.case.output.blockade
-    blockade = bool(study.map or "drive.bias_mV" in swept) if choice == "auto" else choice
+    choice = setup.case.output.blockade
+    blockade = bool(setup.map or "drive.bias_mV" in swept) if choice == "auto" else choice
     rows = Rows(columns, [""] * total, [""] * total, np.zeros(total), bool(molecule and blockade))
     groups: dict[tuple[float, ...], list[int]] = {}
     for row, values in enumerate(zip(*(columns[k].tolist() for k in swept), strict=True)):
         groups.setdefault(values, []).append(row)
-    with naming(study.source):
-        if study.case.mesh and any(k in POSITION_AXES for a in study.axes for k in a.keys):
+    with naming(setup.source):
+        if setup.case.mesh and any(k in POSITION_AXES for a in setup.axes for k in a.keys):
             raise InputError("sweep: a molecule in your own mesh cannot be moved. Remove the axis.")
         for values, members in (groups or {(): list(range(total))}).items():
-            case = study.variant({k: _typed(k, v) for k, v in zip(swept, values, strict=True)})
+            case = setup.variant({k: _typed(k, v) for k, v in zip(swept, values, strict=True)})
             _fill(rows, np.array(members), case)
-            for warning in [*warnings_for(case), *(w for f in study.files for w in f.warnings)]:
+            for warning in [*warnings_for(case), *(w for f in setup.files for w in f.warnings)]:
                 rows.warn(members, warning)
         for key in swept:
             reason = why_unused(case, key)
@@ -124,12 +124,12 @@ def rows_of(study: Study, positions: np.ndarray | None = None) -> Rows:
                 reason = "it is a limit, and does not change the answer"
             if reason:
                 raise InputError(f"sweep.{key} would have no effect: {reason}. Remove it.")
-        if not study.axes and positions is None and not rows.keys[0]:
+        if not setup.axes and positions is None and not rows.keys[0]:
             raise InputError(
                 f"molecule.position_nm: {rows.messages[0]}. Move it or make it smaller."
             )
-        wanted = study.case.output.fields
-        if not isinstance(wanted, bool) and not study.map and max(wanted, default=0) >= total:
+        wanted = setup.case.output.fields
+        if not isinstance(wanted, bool) and not setup.map and max(wanted, default=0) >= total:
             raise InputError(
                 f"output.fields: the rows are numbered 0 to {total - 1}. Choose those."
             )

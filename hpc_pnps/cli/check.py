@@ -21,17 +21,17 @@ def check(
     draw: Annotated[bool, typer.Option(help="Draw the cross-section.")] = True,
 ) -> None:
     """Validate a case without solving; print it in full, and draw its cross-section."""
-    from hpc_pnps.case.loading import load_study, parse_overrides
+    from hpc_pnps.case.loading import load_setup, parse_overrides
     from hpc_pnps.report.terminal import describe_case
     from hpc_pnps.workflow.planning import first_rows, plan_for
 
-    study = load_study(case, parse_overrides(overrides or []))
-    plan = plan_for(study, first_rows(study))
-    print(describe_case(study, plan.resolved, plan.rows), flush=True)
+    setup = load_setup(case, parse_overrides(overrides or []))
+    plan = plan_for(setup, first_rows(setup))
+    print(describe_case(setup, plan.resolved, plan.rows), flush=True)
     for warning in plan.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     if draw:
         from hpc_pnps.workflow.drawing import draw_geometry
 
-        note = draw_geometry(study, plan.rows, plot or Path(f"{case.stem}-geometry.png"))
+        note = draw_geometry(setup, plan.rows, plot or Path(f"{case.stem}-geometry.png"))
         print(note, file=sys.stderr)

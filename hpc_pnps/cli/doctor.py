@@ -11,7 +11,7 @@ import typer
 from hpc_pnps._deadline import deadline
 from hpc_pnps.batch import launch
 from hpc_pnps.batch.signals import parse_duration
-from hpc_pnps.cli import main
+from hpc_pnps.cli import runtime
 from hpc_pnps.workflow.stack import mpi_library
 
 _MPI_HANGS = (
@@ -28,7 +28,7 @@ def doctor(
     limit_s = parse_duration(time_limit, "--time-limit")
     message = f"{'MPI world':18}FAILED  It hung for {limit_s:g} s. {_MPI_HANGS}"
     with deadline(limit_s, message) if launch.is_first_process() else nullcontext():
-        world = main.world()
+        world = runtime.world()
         world.allgather(bytes(10_000))
     from hpc_pnps.workflow.doctor import examine
 
@@ -40,7 +40,7 @@ def doctor(
                 flush=True,
             )
         passed &= finding.passed
-    return main.DONE if passed else main.FAILED
+    return runtime.DONE if passed else runtime.FAILED
 
 
 def mpi_type() -> None:

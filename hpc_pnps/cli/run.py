@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from hpc_pnps.batch.signals import parse_duration
-from hpc_pnps.cli import main
+from hpc_pnps.cli import runtime
 from hpc_pnps.cli.options import CaseFile, Overrides, WallTime
 from hpc_pnps.errors import InputError
 
@@ -27,34 +27,34 @@ def run(
     ] = False,
 ) -> int:
     """Solve a case or a sweep. The same command resumes."""
-    world = main.world()
+    world = runtime.world()
     from hpc_pnps._collective import from_root
-    from hpc_pnps.case.loading import load_study, parse_overrides
+    from hpc_pnps.case.loading import load_setup, parse_overrides
     from hpc_pnps.report.terminal import describe_run
-    from hpc_pnps.workflow.sweeping import run_study
+    from hpc_pnps.workflow.sweeping import run_setup
 
     if wall_time:
-        main.stop.wall_time_s = parse_duration(wall_time)
+        runtime.stop.wall_time_s = parse_duration(wall_time)
     if ranks_per_task > world.size:
         raise InputError(
             f"--ranks-per-task {ranks_per_task}: only {world.size} started. Start more ranks with "
             "-n, or ask for fewer."
         )
-    study = from_root(world, lambda: load_study(case, parse_overrides(overrides or [])))
+    setup = from_root(world, lambda: load_setup(case, parse_overrides(overrides or [])))
     directory = output or Path(f"{case.stem}.run")
-    summary = run_study(world, study, directory, main.stop, ranks_per_task, retry_failed)
+    summary = run_setup(world, setup, directory, runtime.stop, ranks_per_task, retry_failed)
 
     def conclude() -> int:
         assert summary is not None
-        print(describe_run(study.case, summary.plan.swept, summary.table, summary.files))
+        print(describe_run(setup.case, summary.plan.swept, summary.table, summary.files))
         statuses = set(summary.table["status"])
         if summary.remark:
             print(summary.remark)
-        if summary.stopped_by and ("pending" in statuses or study.map):
+        if summary.stopped_by and ("pending" in statuses or setup.map):
             print(f"Stopped by {summary.stopped_by}. Run the same command again to go on.")
-            return main.STOPPED
+            return runtime.STOPPED
         if "pending" in statuses:
             print("The other jobs of the array are solving the rest.")
-        return main.FAILED if "failed" in statuses or summary.remark else main.DONE
+        return runtime.FAILED if "failed" in statuses or summary.remark else runtime.DONE
 
     return from_root(world, conclude)

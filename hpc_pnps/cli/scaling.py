@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from hpc_pnps.cli import main
+from hpc_pnps.cli import runtime
 from hpc_pnps.cli.options import CaseFile, Overrides
 from hpc_pnps.errors import InputError
 
@@ -29,7 +29,7 @@ def scaling(
 
     The solves use the case's dearest task, in 3D. The farm runs its sweep.
     """
-    from hpc_pnps.case.loading import load_study, parse_overrides
+    from hpc_pnps.case.loading import load_setup, parse_overrides
     from hpc_pnps.case.tasks import case_of_row
     from hpc_pnps.studies.scaling import Launcher, run_scaling
     from hpc_pnps.workflow.planning import first_rows
@@ -39,12 +39,12 @@ def scaling(
     kinds = list(dict.fromkeys(only.split(",")))
     if not set(kinds) <= {"strong", "weak", "farm"}:
         raise InputError(f"--only {only}: choose from strong, weak and farm.")
-    study = load_study(case, parse_overrides(overrides or []))
-    rows = first_rows(study)
+    setup = load_setup(case, parse_overrides(overrides or []))
+    rows = first_rows(setup)
     tasks = list(rows.distinct().values())
-    if study.case.mesh or not tasks:
+    if setup.case.mesh or not tasks:
         raise InputError(f"{case}: scaling needs a built-in shape and a task that can be solved.")
-    task = case_of_row(study, rows, tasks[0])
+    task = case_of_row(setup, rows, tasks[0])
     if task.solver.dimension == "auto":
         task = task.model_copy(update={"solver": task.solver.model_copy(update={"dimension": 3})})
     sweep = [str(case), *(f"--set={assignment}" for assignment in overrides or [])]
@@ -59,7 +59,7 @@ def scaling(
 
 def probe(request: str) -> None:
     """One measurement of `scaling`. Private."""
-    world = main.world()
+    world = runtime.world()
     from hpc_pnps.studies import probe
 
     probe.main(world, request)

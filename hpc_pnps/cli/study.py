@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from hpc_pnps.cli import main
+from hpc_pnps.cli import runtime
 
 
 class Name(StrEnum):
@@ -34,10 +34,10 @@ def study(
     robustness: convergence at extremes. benchmark: error against CPU time, beside the paper's
     method. preconditioner: iteration counts and spectra.
     """
-    world = main.world()
+    world = runtime.world()
     from hpc_pnps._collective import from_root
     from hpc_pnps.studies.experiments import Laboratory
 
-    laboratory = Laboratory(world, output or Path(f"{name}.run"), main.stop, full)
+    laboratory = Laboratory(world, output or Path(f"{name}.run"), runtime.stop, full)
     passed = importlib.import_module(f"hpc_pnps.studies.{name}").study(laboratory)
-    return from_root(world, lambda: main.DONE if passed else main.FAILED)
+    return from_root(world, lambda: runtime.DONE if passed else runtime.FAILED)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from hpc_pnps.batch.signals import parse_duration
-from hpc_pnps.cli import main
+from hpc_pnps.cli import runtime
 from hpc_pnps.cli.options import Overrides, RunDirectory, WallTime
 
 
@@ -11,19 +11,19 @@ def transport(
     directory: RunDirectory, overrides: Overrides = None, wall_time: WallTime = None
 ) -> int:
     """Molecule flux, passage times and trajectories from a finished sweep or map."""
-    world = main.world()
+    world = runtime.world()
     from hpc_pnps.case.loading import parse_overrides
     from hpc_pnps.report.terminal import aligned
     from hpc_pnps.workflow.transport_files import FOLDER, readable
     from hpc_pnps.workflow.transporting import run_transport
 
     if wall_time:
-        main.stop.wall_time_s = parse_duration(wall_time)
-    findings = run_transport(world, directory, parse_overrides(overrides or []), main.stop)
+        runtime.stop.wall_time_s = parse_duration(wall_time)
+    findings = run_transport(world, directory, parse_overrides(overrides or []), runtime.stop)
     if findings is None:
         if world.rank == 0:
             print("Stopped. Run the same command again to go on.")
-        return main.STOPPED
+        return runtime.STOPPED
     if world.rank == 0:
         summary = readable(findings.summary)
         for first in range(0, len(findings.analyses), 6):
@@ -32,4 +32,4 @@ def transport(
             print(aligned({"quantity": list(summary), **columns}), end="\n\n")
         wrote = f"Wrote tables and plots in {directory / FOLDER}"
         print(*findings.refusals, *findings.remarks, wrote, sep="\n")
-    return main.FAILED if findings.refusals else main.DONE
+    return runtime.FAILED if findings.refusals else runtime.DONE

@@ -7,14 +7,14 @@ from typing import Annotated
 
 import typer
 
-from hpc_pnps.cli import main
+from hpc_pnps.cli import runtime
 
 
 def verify(
     full: Annotated[bool, typer.Option("--full", help="Add every mobility reference.")] = False,
 ) -> int:
     """Check this installation against exact solutions."""
-    world = main.world()
+    world = runtime.world()
     from hpc_pnps.verification.suite import checks
 
     def show(name: str, *cells: str) -> None:
@@ -37,4 +37,4 @@ def verify(
             "ok" if check.passed else "FAILED",
         )
         passed &= check.passed
-    return main.DONE if passed else main.FAILED
+    return runtime.DONE if passed else runtime.FAILED

@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from hpc_pnps.case.electrolyte import Solution
+from hpc_pnps.case.electrolyte import Electrolyte
 from hpc_pnps.case.layout import Boundary, Layout
 from hpc_pnps.geometry.cells import NO_SURFACE, Cells, determinants, edge_ends, in_space, jacobians
 from hpc_pnps.geometry.walls import Walls
@@ -55,22 +55,22 @@ class Layering:
     def ease_at(self, layout: Layout, z_nm: np.ndarray) -> np.ndarray:
         return np.where(2 * z_nm < sum(layout.membrane_z_nm), *self.ease)
 
-    def on_charged_rim_nm(self, solution: Solution, charge_e_per_nm2: float) -> float:
+    def on_charged_rim_nm(self, electrolyte: Electrolyte, charge_e_per_nm2: float) -> float:
         """The slip that a thin cloud drives is singular at a rim, down to the cloud's thickness.
 
         In larger cells the flow gains next to nothing from a higher degree, which would hide its
         error from the estimate.
         """
-        return self.charged_rim * solution.layer_thickness_nm(self._felt(charge_e_per_nm2))
+        return self.charged_rim * electrolyte.layer_thickness_nm(self._felt(charge_e_per_nm2))
 
     def depths_nm(
-        self, solution: Solution, charge_e_per_nm2: float, remoteness: float = 1.0
+        self, electrolyte: Electrolyte, charge_e_per_nm2: float, remoteness: float = 1.0
     ) -> list[float]:
         """A double layer's part in the results falls as the square of its `remoteness`."""
         slack = min(math.sqrt(remoteness), 2)
-        decay = solution.layer_thickness_nm(self._felt(charge_e_per_nm2))
+        decay = electrolyte.layer_thickness_nm(self._felt(charge_e_per_nm2))
         depths = [slack * self.first * decay]
-        reach = max(self.reach - math.log(remoteness), 1.5) * solution.longest_debye_length_nm
+        reach = max(self.reach - math.log(remoteness), 1.5) * electrolyte.longest_debye_length_nm
         while depths[-1] < reach / 1.15:
             depths.append(depths[0] + (1 + slack * self.growth) * depths[-1])
         return depths
@@ -79,7 +79,7 @@ class Layering:
         return 0.0 if self.linearised else charge_e_per_nm2
 
 
-def add_layers(cells: Cells, layout: Layout, solution: Solution, layering: Layering) -> Cells:
+def add_layers(cells: Cells, layout: Layout, electrolyte: Electrolyte, layering: Layering) -> Cells:
     walls = Walls(cells, layout)
     charges = walls.charge_e_per_nm2.copy()
     if layering.every_wall:
@@ -100,7 +100,7 @@ def add_layers(cells: Cells, layout: Layout, solution: Solution, layering: Layer
     kinds, kind = np.unique(places, axis=0, return_inverse=True)
     ladders = []
     for charge, remoteness, thickest in kinds:
-        depths = layering.depths_nm(solution, charge, remoteness)
+        depths = layering.depths_nm(electrolyte, charge, remoteness)
         ladders.append(depths if charge and depths[0] < thickest else [thickest])
     most = max(map(len, ladders))
     wanted = np.zeros((len(cells.points), most))  # by node; the last depth repeats

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from hpc_pnps._collective import on_root
 from hpc_pnps._timing import phase
-from hpc_pnps.case.electrolyte import Solution
+from hpc_pnps.case.electrolyte import Electrolyte
 from hpc_pnps.case.layout import Boundary, Layout
 from hpc_pnps.errors import AccuracyError
 from hpc_pnps.geometry.cells import Cells, mirrored
@@ -26,7 +26,7 @@ MOST_SERIAL_CELLS = 60_000  # a larger mesh is made coarsely and refined in para
 def mesh_layout(
     comm: MPI.Comm,
     layout: Layout,
-    solution: Solution,
+    electrolyte: Electrolyte,
     grading: Grading,
     dimension: int,
     half: bool = True,
@@ -36,7 +36,7 @@ def mesh_layout(
     half = half and dimension == 3
 
     def expected(grading: Grading) -> float:
-        count = SizeField(layout, solution, grading, dimension).expected_cells(dimension)
+        count = SizeField(layout, electrolyte, grading, dimension).expected_cells(dimension)
         return count * (2 if dimension == 3 and not half else 1)
 
     # Under a cap, start coarser and let the error estimate say where the cells should go.
@@ -56,9 +56,9 @@ def mesh_layout(
         grading, halvings = grading.coarsened(2), halvings + 1
 
     def make() -> Cells:
-        sizes = SizeField(layout, solution, grading, dimension)
+        sizes = SizeField(layout, electrolyte, grading, dimension)
         cells = generate(layout, dimension, sizes, opening=1.2 * grading.molecule)
-        cells = layered(cells, layout, solution, grading.layering)
+        cells = layered(cells, layout, electrolyte, grading.layering)
         if dimension == 3 and not half:
             return mirrored(cells, layout.tags(Boundary.SYMMETRY))
         return cells
@@ -72,14 +72,20 @@ def mesh_layout(
 
 
 def layered(
-    cells: Cells, layout: Layout, solution: Solution, layering: Layering | None, cap: float = np.inf
+    cells: Cells,
+    layout: Layout,
+    electrolyte: Electrolyte,
+    layering: Layering | None,
+    cap: float = np.inf,
 ) -> Cells:
     """A mesh made for the shape alone, with its double layers. It is graded towards its rims
     too, if that stays within the cap."""
     if layering is None:
         return cells
-    graded = add_layers(grade_rims(cells, layout, solution, layering), layout, solution, layering)
-    return graded if len(graded.nodes) <= cap else add_layers(cells, layout, solution, layering)
+    graded = add_layers(
+        grade_rims(cells, layout, electrolyte, layering), layout, electrolyte, layering
+    )
+    return graded if len(graded.nodes) <= cap else add_layers(cells, layout, electrolyte, layering)
 
 
 def too_many_cells(cells: float, cap: float) -> str:

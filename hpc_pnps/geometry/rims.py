@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_pnps.case.electrolyte import Solution
+from hpc_pnps.case.electrolyte import Electrolyte
 from hpc_pnps.case.layout import Boundary, Layout
 from hpc_pnps.geometry.cells import Cells, edge_ends, edge_lengths
 from hpc_pnps.geometry.cutting import cut
@@ -20,7 +20,7 @@ _FIRST_SHARE, _SHARE = 0.3, 0.15
 _MOST_CUTS = 8
 
 
-def grade_rims(cells: Cells, layout: Layout, solution: Solution, layering: Layering) -> Cells:
+def grade_rims(cells: Cells, layout: Layout, electrolyte: Electrolyte, layering: Layering) -> Cells:
     """Rims are sharp edges that jut into the water, jumps of the charge, the places on a
     charged wall where no layer can rise, and where a double layer meets the stress-free barrel."""
     walls, dimension = Walls(cells, layout), cells.dimension
@@ -40,10 +40,10 @@ def grade_rims(cells: Cells, layout: Layout, solution: Solution, layering: Layer
     size = layering.rim * radius * bluntness
     bluntness[stuck], bluntness[ridges[jumps]] = 1, 1
     for vertex in np.flatnonzero((bluntness < np.inf) & (walls.charge_e_per_nm2 > 0)):
-        finest = layering.on_charged_rim_nm(solution, walls.charge_e_per_nm2[vertex])
+        finest = layering.on_charged_rim_nm(electrolyte, walls.charge_e_per_nm2[vertex])
         size[vertex] = min(size[vertex], finest * bluntness[vertex])
     size *= slack
-    size[pumps] = 2 * solution.debye_length_nm
+    size[pumps] = 2 * electrolyte.debye_length_nm
 
     # One count for a whole rim, from the mean length of its vertices' edges.
     ends = cells.vertices[:, edge_ends(dimension)].ravel()

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 import shapely
 
-from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Solution
+from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Electrolyte
 from hpc_pnps.case.layout import Boundary, Layout, Material, Segment
 from hpc_pnps.case.section import rings
 from hpc_pnps.geometry.layers import Layering
@@ -53,13 +53,15 @@ class Grading:
             layering=layering,
         )
 
-    def economised(self, layout: Layout, solution: Solution) -> Grading:
+    def economised(self, layout: Layout, electrolyte: Electrolyte) -> Grading:
         """In 3D cells are dear: a mouth gets them by its share of the resistance, and the
         molecule by where it is."""
         if layout.channel is None or self.layering is None:
             return self
         radii = layout.channel_radii_nm
-        conductivity = layout.diffusivity_factor * np.hypot(1, _wall_ions(layout, solution, radii))
+        conductivity = layout.diffusivity_factor * np.hypot(
+            1, _wall_ions(layout, electrolyte, radii)
+        )
         share = 1 / (4 * radii.min() * layout.resistance_per_nm(conductivity))
         ease = [min(0.2 / share, 5)] * 2
         molecule, halo = self.molecule, self.halo
@@ -71,21 +73,23 @@ class Grading:
             ease = [
                 min(each, 0.8) if out else each for each, out in zip(ease, outside, strict=True)
             ]
-            if a > 5 * solution.longest_debye_length_nm:  # the layers then do most of the work
+            if a > 5 * electrolyte.longest_debye_length_nm:  # the layers then do most of the work
                 molecule *= 1.2
             elif not low + a < z < high - a:  # in the tail of the wall's cloud
                 molecule, halo = 0.85 * molecule, 0.6 * halo
         layering = replace(self.layering, ease=(ease[0], ease[1]))
         return replace(self, molecule=molecule, halo=halo, layering=layering)
 
-    def under_bias(self, layout: Layout, solution: Solution, bias_kT: float) -> Grading:
+    def under_bias(self, layout: Layout, electrolyte: Electrolyte, bias_kT: float) -> Grading:
         """Drift and flow press the co-ions into a front whose width falls with the field."""
         if layout.channel is None:
             return self
         radius = layout.walls.bounds[0]
         field = abs(bias_kT) / (math.pi * radius**2 * layout.resistance_per_nm())
         if self.layering is not None and not any(map(_charged_volume, layout.materials)):
-            field *= min(float(_wall_ions(layout, solution, radius)), 1)  # the pore's selectivity
+            field *= min(
+                float(_wall_ions(layout, electrolyte, radius)), 1
+            )  # the pore's selectivity
         if field == 0:
             return self
         size = 2 * self.growth / field
@@ -100,7 +104,7 @@ class Grading:
 class SizeField:
     """The cell size, in nm, at any point of a domain."""
 
-    def __init__(self, layout: Layout, solution: Solution, grading: Grading, dimension: int):
+    def __init__(self, layout: Layout, electrolyte: Electrolyte, grading: Grading, dimension: int):
         self._layout, self._grading = layout, grading
         extent = layout.lines(*Boundary).bounds
         self._largest = grading.wall * max(extent[2], min(extent[3] - extent[1], 4 * extent[2]))
@@ -109,7 +113,7 @@ class SizeField:
         self._narrowest = self._narrowest or extent[2]
 
         # Each feature is a piece of the cross-section (as r + iz) and the size on it.
-        walls, edges = self._walls(solution, dimension), self._edges()
+        walls, edges = self._walls(electrolyte, dimension), self._edges()
         features = [*walls, *edges]
         self._growth = np.full(len(features), grading.growth)
         if dimension == 3 and grading.layering:  # the access resistance lies well off the edges
@@ -125,7 +129,7 @@ class SizeField:
             self._on_molecule = grading.molecule * sphere.radius_nm
             if grading.layering is None:
                 body = next(m for m in layout.materials if m.shape is sphere)
-                layer = solution.layer_thickness_nm(body.charge_e_per_nm3 * sphere.radius_nm / 3)
+                layer = electrolyte.layer_thickness_nm(body.charge_e_per_nm3 * sphere.radius_nm / 3)
                 self._on_molecule = min(self._on_molecule, grading.layer * layer / 2)
 
     def __call__(self, x: float, y: float, z: float) -> float:
@@ -176,7 +180,7 @@ class SizeField:
         return float(wide * (1 + 1.5 * away / self._narrowest))
 
     def _walls(
-        self, solution: Solution, dimension: int
+        self, electrolyte: Electrolyte, dimension: int
     ) -> list[tuple[complex, complex, float, bool]]:
         features = []
         lines = self._layout.lines(Boundary.WALL, Boundary.INTERFACE)
@@ -199,7 +203,7 @@ class SizeField:
             curved = dimension == 3 and segment.start[1] != segment.end[1]
             if not (is_wall or charged or curved):
                 continue
-            layer = self._grading.layer * solution.layer_thickness_nm(surface.charge_e_per_nm2)
+            layer = self._grading.layer * electrolyte.layer_thickness_nm(surface.charge_e_per_nm2)
             near = others.geometries[others.query(line, "dwithin", line.length)]
             apart = shapely.distance(line, near)
             room = apart[apart > 0].min(initial=line.length)
@@ -239,10 +243,12 @@ class SizeField:
         return features
 
 
-def _wall_ions(layout: Layout, solution: Solution, radius_nm: np.ndarray | float) -> np.ndarray:
+def _wall_ions(
+    layout: Layout, electrolyte: Electrolyte, radius_nm: np.ndarray | float
+) -> np.ndarray:
     """The charge that screens the wall of a tube, over that of the salt in it."""
     charge = max(abs(surface.charge_e_per_nm2) for surface in layout.surfaces)
-    salt_mM = sum(abs(ion.valence) * min(ion.top_mM, ion.bottom_mM) for ion in solution.ions)
+    salt_mM = sum(abs(ion.valence) * min(ion.top_mM, ion.bottom_mM) for ion in electrolyte.ions)
     return np.asarray(2 * charge / radius_nm / (salt_mM * PER_NM3_PER_MM))
 
 

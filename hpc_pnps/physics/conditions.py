@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_pnps.case.electrolyte import Solution
+from hpc_pnps.case.electrolyte import Electrolyte
 
 
 @dataclass(frozen=True)
 class Conditions:
-    solution: Solution
+    electrolyte: Electrolyte
     bias_mV: float = 0.0
     # For a piece of an endless tube: the equilibrium potential (kT/q) on its ends, as a function
     # of the distance from the axis (nm). The water crosses such ends at right angles.
@@ -23,4 +23,4 @@ class Conditions:
 
     @property
     def is_equilibrium(self) -> bool:
-        return self.bias_mV == 0 and all(i.top_mM == i.bottom_mM for i in self.solution.ions)
+        return self.bias_mV == 0 and all(i.top_mM == i.bottom_mM for i in self.electrolyte.ions)

@@ -50,7 +50,7 @@ class Equations:
     def __init__(self, meshes: Meshes, elements: Elements, conditions: Conditions) -> None:
         self.meshes, self.elements, self.conditions = meshes, elements, conditions
         self.domain, self.comm = meshes.domain, meshes.domain.comm
-        self.species = {f"ion{i}": ion for i, ion in enumerate(conditions.solution.ions)}
+        self.species = {f"ion{i}": ion for i, ion in enumerate(conditions.electrolyte.ions)}
         self.ions = tuple(self.species)
         self.pnp = (*self.ions, POTENTIAL)
         self.background = 0.0  # b / c0 in `terms.ion_transport`; takes effect at `set_drive`
@@ -84,8 +84,8 @@ class Equations:
 
     def set_drive(self, share: float) -> None:
         """Apply this share of the bias, and of the difference in chemical potential."""
-        solution = self.conditions.solution
-        bias = share * self.conditions.bias_mV / solution.thermal_voltage_mV
+        electrolyte = self.conditions.electrolyte
+        bias = share * self.conditions.bias_mV / electrolyte.thermal_voltage_mV
         bottom, layer = self._contact_profiles["potential"]
         self.contact_values[POTENTIAL].x.array[:] = bias * bottom + layer
         bottom, layer = self._contact_profiles["ion"]
@@ -123,7 +123,7 @@ class Equations:
     def chemical_drop(self, name: str) -> float:
         """An ion's g on the bottom under the full drive, in kT. On the top it is 0."""
         ion, conditions = self.species[name], self.conditions
-        bias = conditions.bias_mV / conditions.solution.thermal_voltage_mV
+        bias = conditions.bias_mV / conditions.electrolyte.thermal_voltage_mV
         return math.log(self.salt_ratio(name)) + ion.valence * bias
 
     @property
@@ -320,8 +320,8 @@ class Equations:
 
     def _shared_values(self) -> dict[ufl.core.expr.Expr, Any]:
         s, meshes, layout = self._symbols, self.meshes, self.domain.layout
-        solution = self.conditions.solution
-        vacuum = solution.vacuum_permittivity_per_nm
+        electrolyte = self.conditions.electrolyte
+        vacuum = electrolyte.vacuum_permittivity_per_nm
         permittivity = vacuum * np.array([material.permittivity for material in layout.materials])
         below = fem.Function(self.space("linear"))
         below.x.array[:] = self.below(below.function_space)
@@ -333,8 +333,8 @@ class Equations:
             s.diffusivity_factor: meshes.per_cell(True, self.domain.diffusivity_factor),
             s.below: below,
             s.neutral_potential: fem.Function(self.space("ion")),
-            s.viscosity: self.constant(scales.viscosity(solution)),
-            s.water_permittivity: self.constant(vacuum * solution.permittivity),
+            s.viscosity: self.constant(scales.viscosity(electrolyte)),
+            s.water_permittivity: self.constant(vacuum * electrolyte.permittivity),
         }
         if self.elements.stabilised:
             values[s.cell_size] = meshes.per_cell(True, meshes.cell_sizes)

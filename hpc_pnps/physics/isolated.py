@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Solution
+from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Electrolyte
 from hpc_pnps.case.layout import Material, Sphere
 from hpc_pnps.errors import SolveError
 
@@ -16,7 +16,7 @@ _REACH = 25  # Debye lengths
 
 
 def isolated_potential(
-    molecule: Material, solution: Solution, linearised: bool, r_nm: np.ndarray
+    molecule: Material, electrolyte: Electrolyte, linearised: bool, r_nm: np.ndarray
 ) -> np.ndarray:
     """In kT/q at these distances from the centre, in the top bath.
 
@@ -24,10 +24,10 @@ def isolated_potential(
     the decay length at the surface.
     """
     assert isinstance(molecule.shape, Sphere)
-    a, vacuum = molecule.shape.radius_nm, solution.vacuum_permittivity_per_nm
-    density, water = molecule.charge_e_per_nm3, solution.permittivity * vacuum
-    decay = min(solution.layer_thickness_nm(density * a / 3), a)
-    span = math.log1p(_REACH * solution.longest_debye_length_nm / decay)
+    a, vacuum = molecule.shape.radius_nm, electrolyte.vacuum_permittivity_per_nm
+    density, water = molecule.charge_e_per_nm3, electrolyte.permittivity * vacuum
+    decay = min(electrolyte.layer_thickness_nm(density * a / 3), a)
+    span = math.log1p(_REACH * electrolyte.longest_debye_length_nm / decay)
     x = chebyshev.chebpts2(_DEGREE + 1)
     depth = decay * np.expm1(span * (x + 1) / 2)
     to_series = np.linalg.inv(chebyshev.chebvander(x, _DEGREE))
@@ -36,8 +36,8 @@ def isolated_potential(
     operator = slope @ slope + (2 / (a + depth))[:, None] * slope
     operator[0], operator[-1] = slope[0], np.eye(len(x))[-1]
 
-    valence = np.array([[ion.valence] for ion in solution.ions])
-    bulk = np.array([[ion.top_mM] for ion in solution.ions]) * PER_NM3_PER_MM / water
+    valence = np.array([[ion.valence] for ion in electrolyte.ions])
+    bulk = np.array([[ion.top_mM] for ion in electrolyte.ions]) * PER_NM3_PER_MM / water
     potential = np.zeros(len(x))
     for _ in range(200):
         factor = np.ones_like(valence * potential) if linearised else np.exp(-valence * potential)

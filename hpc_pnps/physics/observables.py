@@ -48,18 +48,18 @@ class Observables:
 
 
 def measure(
-    equations: Equations, shroud: fem.Function | None, false_forces_pN: np.ndarray
+    equations: Equations, window: fem.Function | None, false_forces_pN: np.ndarray
 ) -> Observables:
-    """`shroud` is 1 on the molecule and 0 on the rest of the boundary; None without a molecule."""
-    forces = np.zeros((3, 3)) if shroud is None else forces_pN(equations, shroud)
+    """`window` is 1 on the molecule and 0 on the rest of the boundary; None without a molecule."""
+    forces = np.zeros((3, 3)) if window is None else forces_pN(equations, window)
     flow = equations.integral(equations.bind("water_flow"))
     return Observables(*ion_currents(equations), flow, forces - false_forces_pN)
 
 
-def forces_pN(equations: Equations, shroud: fem.Function) -> np.ndarray:
-    electric, maxwell = _electric_forces(equations, shroud)
-    forces = np.array([electric, _drag(equations, shroud), maxwell - electric])
-    return np.asarray(forces * equations.conditions.solution.kT_pN_nm)
+def forces_pN(equations: Equations, window: fem.Function) -> np.ndarray:
+    electric, maxwell = _electric_forces(equations, window)
+    forces = np.array([electric, _drag(equations, window), maxwell - electric])
+    return np.asarray(forces * equations.conditions.electrolyte.kT_pN_nm)
 
 
 def free_energy_kT(equations: Equations) -> float:
@@ -76,12 +76,12 @@ def force_axes(domain: Domain) -> list[int]:
     return [2] if domain.dimension == 2 else [0, 2] if domain.half else [0, 1, 2]
 
 
-def _drag(equations: Equations, shroud: fem.Function) -> np.ndarray:
+def _drag(equations: Equations, window: fem.Function) -> np.ndarray:
     """The volume formula: minus the momentum residual, tested with a field that is 1 on the
     molecule. Any such field will do; a smooth one hides most of the iteration error."""
     domain, meshes = equations.domain, equations.meshes
     test = fem.Function(equations.space("velocity"))
-    meshes.assign(test, np.repeat(meshes.cellwise(shroud), domain.dimension, axis=2))
+    meshes.assign(test, np.repeat(meshes.cellwise(window), domain.dimension, axis=2))
     weights = owned(test)
     reaction = weights * equations.residual(VELOCITY).array[: len(weights)]
     summed = domain.comm.allreduce(in_space(reaction.reshape(-1, domain.dimension)).sum(axis=0))
@@ -112,7 +112,7 @@ def ion_currents(equations: Equations) -> tuple[np.ndarray, float]:
     return np.array(currents) + 0.0, imbalance
 
 
-def _electric_forces(equations: Equations, shroud: fem.Function) -> np.ndarray:
+def _electric_forces(equations: Equations, window: fem.Function) -> np.ndarray:
     """The force on the molecule's charge, and the Maxwell stress over its surface."""
     domain = equations.domain
     is_molecule = np.array([m.is_molecule for m in domain.layout.materials])
@@ -124,11 +124,11 @@ def _electric_forces(equations: Equations, shroud: fem.Function) -> np.ndarray:
         direction = equations.constant(np.eye(3)[axis][3 - domain.dimension :])
         pull = equations.bind("electric_force", fixed_charge=charge, direction=direction)
         stress = [
-            equations.bind(name, ion, profile=shroud, direction=direction)
+            equations.bind(name, ion, profile=window, direction=direction)
             for name, ion in [("maxwell_stress", None), *(("ion_pull", i) for i in equations.ions)]
         ]
         stress.append(
-            equations.bind("charge_pull", fixed_charge=fixed, profile=shroud, direction=direction)
+            equations.bind("charge_pull", fixed_charge=fixed, profile=window, direction=direction)
         )
         forces[:, axis] = equations.integral(pull), equations.integral(*stress)
     return forces

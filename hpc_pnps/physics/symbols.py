@@ -21,7 +21,7 @@ Space = Literal[
     "ion",
     "velocity",
     "pressure",
-    "speed",
+    "quadratic",
     "cell",
     "water_cell",
     "linear",
@@ -66,7 +66,7 @@ class Elements:
             "ion": (True, self.order, False),
             "velocity": (True, self.velocity_order, True),
             "pressure": (True, self.pressure_order, False),
-            "speed": (True, 2, False),
+            "quadratic": (True, 2, False),
             "linear": (True, 1, False),
             "linear_velocity": (True, 1, True),
             "cell": (False, 0, False),
@@ -106,7 +106,7 @@ class Symbols:
         self.diffusivity_factor = field("water_cell")
         self.cell_size = field("water_cell")
         self.below = field("linear")  # 0 above the membrane, 1 below it
-        self.profile = field("speed")  # an auxiliary scalar, named where it is bound
+        self.profile = field("quadratic")  # an auxiliary scalar, named where it is bound
         self.dual_potential, self.dual_ion = field("potential"), field("ion")
         self.dual_velocity = field("velocity")
         self.neutral_potential = field("ion")  # φₙ in `terms`

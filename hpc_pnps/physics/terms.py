@@ -149,12 +149,12 @@ def _stabilisation(s: Symbols) -> Expr:
 
 def laplacian(s: Symbols) -> ufl.Form:
     """∫ ∇w·∇v, for auxiliary fields in the water."""
-    return s.in_water(dot(grad(s.trial("speed")), grad(s.test("speed"))))
+    return s.in_water(dot(grad(s.trial("quadratic")), grad(s.test("quadratic"))))
 
 
 def unit_source(s: Symbols) -> ufl.Form:
     """∫ v."""
-    return s.in_water(s.test("speed"))
+    return s.in_water(s.test("quadratic"))
 
 
 def coarse_viscous_stress(s: Symbols) -> ufl.Form:
@@ -185,7 +185,7 @@ def maxwell_stress(s: Symbols) -> ufl.Form:
     With the two pulls below, this is the Maxwell stress over the water side of the
     molecule. χ is 1 there and 0 on the rest of the boundary.
     """
-    field, slope = grad(s.potential), grad(_shroud(s))
+    field, slope = grad(s.potential), grad(_window(s))
     stress = dot(s.direction, field) * dot(field, slope)
     stress -= dot(field, field) * dot(s.direction, slope) / 2
     return s.in_water(-s.water_permittivity * stress)
@@ -194,15 +194,15 @@ def maxwell_stress(s: Symbols) -> ufl.Form:
 def ion_pull(s: Symbols) -> ufl.Form:
     """∫ χ z c e·∇φ: takes out the force on the ions under χ."""
     charge = s.valence * concentration(s)
-    return s.in_water(_shroud(s) * charge * dot(s.direction, grad(s.potential)))
+    return s.in_water(_window(s) * charge * dot(s.direction, grad(s.potential)))
 
 
 def charge_pull(s: Symbols) -> ufl.Form:
     """∫ χ ρ e·∇φ: takes out the force on fixed charge in the water."""
-    return s.in_water(_shroud(s) * s.fixed_charge * dot(s.direction, grad(s.potential)))
+    return s.in_water(_window(s) * s.fixed_charge * dot(s.direction, grad(s.potential)))
 
 
-def _shroud(s: Symbols) -> Expr:
+def _window(s: Symbols) -> Expr:
     # The profile is harmonic. Its square keeps clear of the singular fields at the pore's edges.
     return s.profile**2
 

@@ -11,16 +11,16 @@ from matplotlib.figure import Figure
 from hpc_pnps.case.keys import POSITION_AXES
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import Case
+from hpc_pnps.curves.figures import BIAS
+from hpc_pnps.curves.series import curves, errors_of
 from hpc_pnps.report import style
-from hpc_pnps.report.iv import BIAS
-from hpc_pnps.report.series import curves, errors_of
-from hpc_pnps.store.results import Table
+from hpc_pnps.store.results import Results
 
 MOST_CURVES = 7
 _PARTS = ("electric", "drag", "dielectric")
 
 
-def sweep_plots(case: Case, swept: Sequence[str], table: Table) -> dict[str, Figure]:
+def sweep_plots(case: Case, swept: Sequence[str], table: Results) -> dict[str, Figure]:
     varied = [key for key in swept if np.ptp(table[key]) > 0]
     if not varied or not (table["status"] == "ok").any():
         return {}
@@ -34,7 +34,7 @@ def sweep_plots(case: Case, swept: Sequence[str], table: Table) -> dict[str, Fig
     return plots
 
 
-def _longest(table: Table, swept: Sequence[str], along: str) -> list[tuple[str, np.ndarray]]:
+def _longest(table: Results, swept: Sequence[str], along: str) -> list[tuple[str, np.ndarray]]:
     return sorted(curves(table, swept, along), key=lambda curve: -len(curve[1]))
 
 
@@ -44,7 +44,7 @@ def _draw(axes: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray | None, na
     axes.errorbar(x, y, error, marker="o" if few else "", markersize=4, linewidth=1.3, label=name)
 
 
-def _profile(case: Case, swept: Sequence[str], table: Table, along: str) -> Figure:
+def _profile(case: Case, swept: Sequence[str], table: Results, along: str) -> Figure:
     found, x = _longest(table, swept, along), table[along]
     errors = errors_of(table)
     force_error, current_error = errors["F_z_pN"], errors["current_pA"]
@@ -85,7 +85,7 @@ def _profile(case: Case, swept: Sequence[str], table: Table, along: str) -> Figu
     return page
 
 
-def _iv_curves(case: Case, swept: Sequence[str], table: Table) -> Figure:
+def _iv_curves(case: Case, swept: Sequence[str], table: Results) -> Figure:
     found, bias = _longest(table, swept, BIAS), table[BIAS]
     panels = {
         "current_pA": "current (pA)",

@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.keys import POSITION_AXES
 from hpc_pnps.case.layout import Segment
-from hpc_pnps.case.loading import Study
+from hpc_pnps.case.loading import Setup
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import Case
 from hpc_pnps.case.tasks import Rows, case_of_row
+from hpc_pnps.curves.figures import iv_summaries
+from hpc_pnps.curves.series import errors_of
 from hpc_pnps.report.digits import an_error, to_its_error
-from hpc_pnps.report.iv import iv_summaries
-from hpc_pnps.report.series import errors_of
-from hpc_pnps.store.results import Table
+from hpc_pnps.store.results import Results
 
 MOST_ROWS_SHOWN = 60
 
@@ -40,7 +41,7 @@ def shown(value: Any) -> str:
 
 
 def main_columns(
-    swept: Sequence[str], table: Table, accuracy: float, most: int
+    swept: Sequence[str], table: Results, accuracy: float, most: int
 ) -> dict[str, list[Any]]:
     """The first rows of the columns worth a glance. `accuracy` stands in for a missing estimate."""
     names = [*(a for a in POSITION_AXES if a in swept or a == "z_nm" or _used(table[a]))]
@@ -63,7 +64,7 @@ def main_columns(
     return columns
 
 
-def describe_run(case: Case, swept: Sequence[str], table: Table, files: Sequence[Path]) -> str:
+def describe_run(case: Case, swept: Sequence[str], table: Results, files: Sequence[Path]) -> str:
     status, count = table["status"], len(table["status"])
     lines = [aligned(main_columns(swept, table, case.solver.accuracy, MOST_ROWS_SHOWN))]
     if count > MOST_ROWS_SHOWN:
@@ -93,7 +94,7 @@ def describe_run(case: Case, swept: Sequence[str], table: Table, files: Sequence
     return "\n".join(lines)
 
 
-def describe_case(study: Study, resolved: Mapping[str, Any], rows: Rows) -> str:
+def describe_case(setup: Setup, resolved: Mapping[str, Any], rows: Rows) -> str:
     """Valid TOML: the case in full, with what follows from it in comments."""
     lines, last = [], ""
     for key, value in resolved.items():
@@ -103,20 +104,20 @@ def describe_case(study: Study, resolved: Mapping[str, Any], rows: Rows) -> str:
         lines.append(f"{name} = {_toml(dict(value) if key == 'solver.petsc' else value)}")
         last = table
     lines.append("")
-    for axis in study.axes:
+    for axis in setup.axes:
         span = f"from {axis.values.min():g} to {axis.values.max():g}"
         lines.append(f"# Sweep over {', '.join(axis.keys)}: {len(axis.values)} values {span}")
-    case = case_of_row(study, rows, 0)
-    solution, first = case.electrolyte._solution(), " (first row)" * (len(rows.columns) > 3)
-    lines.append(f"# Debye length{first}: {solution.debye_length_nm:.4g} nm")
-    lines.append(f"# Bulk conductivity{first}: {solution.conductivity_S_per_m:.4g} S/m")
+    case = case_of_row(setup, rows, 0)
+    electrolyte, first = electrolyte_of(case.electrolyte), " (first row)" * (len(rows.columns) > 3)
+    lines.append(f"# Debye length{first}: {electrolyte.debye_length_nm:.4g} nm")
+    lines.append(f"# Bulk conductivity{first}: {electrolyte.conductivity_S_per_m:.4g} S/m")
     if case.mesh is None:
         walls = [s for s in empty_pore(case).surfaces if isinstance(s.shape, Segment)]
         charge = sum(s.charge_e_per_nm2 * s.shape.area_nm2 for s in walls if s.shape)
         if not (case.reservoir.endless and case.membrane.surface_charge_e_per_nm2):
             lines.append(f"# Charge on all walls{first}: {charge:.5g} e")
-    lines += [f"# Read {json.dumps(file.taken, ensure_ascii=False)[1:-1]}" for file in study.files]
-    more = "; the map adds more as it goes" if study.map else ""
+    lines += [f"# Read {json.dumps(file.taken, ensure_ascii=False)[1:-1]}" for file in setup.files]
+    more = "; the map adds more as it goes" if setup.map else ""
     more += "; each also solves the empty pore" if rows.blockade else ""
     lines.append(
         f"# Tasks: {len(rows.distinct())} to solve, for {len(rows.keys)} rows, of which "

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 
 from hpc_pnps.case.schema import Case, Transport
 from hpc_pnps.report import style
-from hpc_pnps.report.section import draw_solids
-from hpc_pnps.store.results import Table
+from hpc_pnps.report.pore_plots import draw_solids
+from hpc_pnps.store.results import Results
 from hpc_pnps.transport.analysis import MODELS, Analysis
 from hpc_pnps.transport.channel import Channel
-from hpc_pnps.transport.force_map import ForceMap
+from hpc_pnps.transport.force_map import Interpolant
 from hpc_pnps.transport.models import point_size_forces_pN
 
 LOOKS: dict[str, dict[str, Any]] = {
@@ -55,7 +55,9 @@ def force_models(analysis: Analysis) -> Figure:
     return page
 
 
-def flux_and_potential(analyses: Sequence[Analysis], summary: Table, settings: Transport) -> Figure:
+def flux_and_potential(
+    analyses: Sequence[Analysis], summary: Results, settings: Transport
+) -> Figure:
     names = list(summary)
     varied = [key for key in names[: names.index("flux_finite_per_s")] if np.ptp(summary[key]) > 0]
     page, axes = style.figure(2, 2, 5, 3.3) if varied else style.figure(1, 3)
@@ -80,7 +82,7 @@ def flux_and_potential(analyses: Sequence[Analysis], summary: Table, settings: T
     return page
 
 
-def flux_against(axes: Axes, summary: Table, along: str, others: Sequence[str]) -> None:
+def flux_against(axes: Axes, summary: Results, along: str, others: Sequence[str]) -> None:
     """A line for each model, and a marker for each value of the other keys."""
     kinds = np.column_stack([np.zeros(len(summary[along])), *(summary[key] for key in others)])
     for kind, marker in zip(np.unique(kinds, axis=0), "os^Dv<>", strict=False):
@@ -108,7 +110,7 @@ def streamlines(empty: Mapping[str, np.ndarray], channel: Channel, case: Case) -
     page, panels = style.figure(1, 2, 4.8, 4.6)
     fields = empty["grid_field_mV_per_nm"], empty["grid_velocity_m_per_s"]
     forces = point_size_forces_pN(
-        channel.solution, case.molecule.charge_e, channel.radius_nm, *fields
+        channel.electrolyte, case.molecule.charge_e, channel.radius_nm, *fields
     )
     r, z = empty["grid_r_nm"], empty["grid_z_nm"]
     x = np.linspace(-r[-1], r[-1], 2 * len(r) - 1)
@@ -138,7 +140,7 @@ def streamlines(empty: Mapping[str, np.ndarray], channel: Channel, case: Case) -
     return page
 
 
-def trajectories(events: Table, trace: Table) -> Figure:
+def trajectories(events: Results, trace: Results) -> Figure:
     page = Figure(figsize=(10, 6.2), layout="constrained")
     axes = page.subplot_mosaic("TT;DB" if trace else "D")
     if trace:
@@ -167,16 +169,16 @@ def trajectories(events: Table, trace: Table) -> Figure:
     return page
 
 
-def map_plot(field: ForceMap) -> Figure:
-    region = field._region
+def map_plot(field: Interpolant) -> Figure:
+    region = field.region
     _, low, reach, high = region.shape.bounds
     r, z = np.meshgrid(np.linspace(0, reach, 90), np.linspace(low, high, 240))
-    values = field._at(np.column_stack([r.ravel(), z.ravel()]))
+    values = field.at(np.column_stack([r.ravel(), z.ravel()]))
     outside = ~region.contains(r, z)
     titles = {
         "F_z_pN": "axial force (pN)",
         "F_x_pN": "radial force (pN)",
-        **({"blockade": "blockade"} if field._has_blockade else {"current_pA": "current (pA)"}),
+        **({"blockade": "blockade"} if field.has_blockade else {"current_pA": "current (pA)"}),
         "mobility_zz": "axial mobility × 6πηa",
         "mobility_rr": "radial mobility × 6πηa",
     }
@@ -194,5 +196,5 @@ def map_plot(field: ForceMap) -> Figure:
             ylim=(low, high),
             xlabel="r (nm)",
         )
-    panels[0].plot(*field._samples.T, "k.", markersize=2.5, clip_on=False, zorder=5)
+    panels[0].plot(*field.samples.T, "k.", markersize=2.5, clip_on=False, zorder=5)
     return page

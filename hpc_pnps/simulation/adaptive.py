@@ -36,7 +36,7 @@ _WIDEST = "the largest box that can be meshed is too small for endless baths. As
 
 
 @dataclass
-class State:
+class TaskState:
     """How far a task has come."""
 
     progress: Progress = field(default_factory=Progress)
@@ -66,7 +66,7 @@ class Outcome:
 Pause = Callable[[Level, str], None]
 
 
-def solve_to_accuracy(level: Level, state: State, pause: Pause) -> Outcome:
+def solve_to_accuracy(level: Level, state: TaskState, pause: Pause) -> Outcome:
     problem, settings = level.problem, level.problem.settings
     cap = settings.max_cells * level.domain.comm.size
     if not settings.estimate_error and settings.refinement != "estimate" and not state.iterations:

@@ -19,7 +19,7 @@ def sampled_fields(solved: Solved) -> dict[str, np.ndarray]:
     reach, bottom, top = layout.box
     _, low, wide, high = layout.channel.bounds
     nudge = 0.02 * min(
-        layout.walls.bounds[0], solved.level.problem.conditions.solution.debye_length_nm
+        layout.walls.bounds[0], solved.level.problem.conditions.electrolyte.debye_length_nm
     )
 
     def field(points: np.ndarray, axis: int) -> np.ndarray:
@@ -64,7 +64,7 @@ def _across_the_channel(
     """Arrays of (heights, radii): the double layer's part of the potential, and the axial flow."""
     layout, layer = equations.domain.layout, fem.Function(equations.space("ion"))
     layer.x.array[:] = (
-        equations.layer_potential() * equations.conditions.solution.thermal_voltage_mV
+        equations.layer_potential() * equations.conditions.electrolyte.thermal_voltage_mV
     )
     z = layout.channel_heights_nm(121)
     shares = 1 - np.union1d(np.linspace(1e-6, 1 - 1e-6, 40), np.geomspace(1e-5, 0.2, 50))[::-1]

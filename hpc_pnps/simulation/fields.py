@@ -21,7 +21,7 @@ def physical_fields(equations: Equations, format_1: bool = False) -> dict[str, f
 
     In `format_1` the pressure was split with π = c - c̄ (1 + g), c̄ being the bath's concentration.
     """
-    meshes, solution = equations.meshes, equations.conditions.solution
+    meshes, electrolyte = equations.meshes, equations.conditions.electrolyte
     degree = degree_of(equations.space("velocity"))
     fields = {}
 
@@ -31,9 +31,9 @@ def physical_fields(equations: Equations, format_1: bool = False) -> dict[str, f
         meshes.assign(fields[name], scale * meshes.cellwise(source))
         return np.asarray(fields[name].x.array)
 
-    add("potential_mV", equations.fields[POTENTIAL], solution.thermal_voltage_mV, wet=False)
+    add("potential_mV", equations.fields[POTENTIAL], electrolyte.thermal_voltage_mV, wet=False)
     add("velocity_m_per_s", equations.fields[VELOCITY], 1.0)
-    to_kPa = solution.kT_pN_nm * KPA_PER_PN_PER_NM2
+    to_kPa = electrolyte.kT_pN_nm * KPA_PER_PN_PER_NM2
     pressure = add("pressure_kPa", equations.fields[PRESSURE], to_kPa)
     scratch = equations.fields[equations.ions[0]].copy()
     for name, ion in equations.species.items():

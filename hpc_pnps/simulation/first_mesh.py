@@ -23,19 +23,21 @@ def first_mesh(
 ) -> Domain:
     """From `cells` if the case brings its own. `scale` multiplies the usual sizes."""
     settings, layout, dimension = problem.settings, problem.layout, problem.dimension
-    solution, grading = problem.conditions.solution, grading_of(problem)
+    electrolyte, grading = problem.conditions.electrolyte, grading_of(problem)
     # The error at an edge falls slowly with the size of its cells.
     grading = replace(grading.coarsened(scale), edge=grading.edge * scale**2)
     cap = settings.max_cells * comm.size
     if cells is not None:
         with phase("meshing"):
-            ready = on_root(comm, partial(layered, cells, layout, solution, grading.layering, cap))
+            ready = on_root(
+                comm, partial(layered, cells, layout, electrolyte, grading.layering, cap)
+            )
         domain = Domain.distribute(comm, ready or cells, layout, half=False)
     else:
-        layout = thinned(layout, settings.accuracy, solution.debye_length_nm)
+        layout = thinned(layout, settings.accuracy, electrolyte.debye_length_nm)
         half, aim = settings.half_domain, float(cap)
         for _ in range(3):  # the count can only be guessed beforehand
-            domain = mesh_layout(comm, layout, solution, grading, dimension, half, aim)
+            domain = mesh_layout(comm, layout, electrolyte, grading, dimension, half, aim)
             if domain.total_cells <= cap:
                 break
             aim *= 0.8 * cap / domain.total_cells
@@ -48,7 +50,7 @@ def grading_of(problem: Problem) -> Grading:
     settings, conditions = problem.settings, problem.conditions
     # The paper's kinds of refinement start from a coarse mesh.
     accuracy = settings.accuracy if settings.refinement == "estimate" else 1.0
-    bias = conditions.bias_mV / conditions.solution.thermal_voltage_mV
+    bias = conditions.bias_mV / conditions.electrolyte.thermal_voltage_mV
     thin = settings.refinement == "estimate" and settings.discretisation == "default"
     grading = Grading.for_accuracy(accuracy, problem.dimension, problem.elements.order, thin)
     if grading.layering is not None:
@@ -58,15 +60,15 @@ def grading_of(problem: Problem) -> Grading:
         layering = replace(layering, linearised=problem.elements.linearised)
         grading = replace(grading, layering=layering)
     if problem.dimension == 3:
-        grading = grading.economised(problem.layout, conditions.solution)
+        grading = grading.economised(problem.layout, conditions.electrolyte)
         bias /= 2 if thin else 1  # a front is dear there, and the estimate will ask if it must
-    return grading.under_bias(problem.layout, conditions.solution, bias)
+    return grading.under_bias(problem.layout, conditions.electrolyte, bias)
 
 
 def _induced_potential(problem: Problem, bias_kT: float) -> float:
     """Of the double layers that a bias induces on the faces of a thin membrane, in kT/q."""
-    layout, solution = problem.layout, problem.conditions.solution
+    layout, electrolyte = problem.layout, problem.conditions.electrolyte
     solids = [m.permittivity for m in layout.materials if not (m.water or m.is_molecule)]
     low, high = layout.membrane_z_nm
-    ratio = min(solids, default=0) / solution.permittivity * solution.longest_debye_length_nm
+    ratio = min(solids, default=0) / electrolyte.permittivity * electrolyte.longest_debye_length_nm
     return abs(bias_kT) * ratio / (high - low + 2 * ratio)

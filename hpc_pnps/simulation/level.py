@@ -37,8 +37,8 @@ class Level:
             self.equations.load(guess)
         self.stokes_iterations = self.pnp_iterations = 0
         self.mobility: Mobility | None = None
-        self._brisk = False
-        self._shroud: fem.Function | None = None
+        self._converged_fast = False
+        self._window: fem.Function | None = None
         self._wake: np.ndarray | None = None
         self._permeability: fem.Function | None = None
 
@@ -58,43 +58,43 @@ class Level:
                 self.stokes_iterations = systems.most_iterations("stokes")
                 self.pnp_iterations = systems.most_iterations("pnp")
             # In 2D more iterations cost next to nothing.
-            self._brisk = (
+            self._converged_fast = (
                 progress.iterations <= (10 if within else 7) and self.domain.dimension == 3
             )
             if self.problem.mobility:
                 self.mobility = mobility(systems)
             self._permeability = systems.permeability
-            self._shroud = auxiliary.shroud(workspace, self.equations)
-            if self._shroud is not None and settings.estimate_error:
+            self._window = auxiliary.window(workspace, self.equations)
+            if self._window is not None and settings.estimate_error:
                 axis = np.eye(self.domain.dimension)[-1]
                 with phase("estimate"):
                     wake = moving_molecule(systems, axis, rtol=0.03)
                 self._wake = self.equations.meshes.cellwise(wake)
-            false_forces = false_forces_pN(systems, self._shroud)
+            false_forces = false_forces_pN(systems, self._window)
         with phase("outputs"):
-            return measure(self.equations, self._shroud, false_forces)
+            return measure(self.equations, self._window, false_forces)
 
     @contextmanager
     def estimator(
         self, found: Observables, monitor: Callable[[], None] = lambda: None, within: float = 0.0
     ) -> Iterator[Estimator]:
-        shroud, permeability, meshes = self._shroud, self._permeability, self.equations.meshes
+        window, permeability, meshes = self._window, self._permeability, self.equations.meshes
         with phase("estimate"), self.workspace() as workspace:
             if not meshes.curved:
-                meshes, shroud, permeability = Meshes(self.domain, curved=True), None, None
+                meshes, window, permeability = Meshes(self.domain, curved=True), None, None
             richer = Equations(meshes, self.problem.elements.richer(), self.problem.conditions)
             richer.background = self.equations.background
             richer.load(self.equations.export())
             systems = Systems(workspace, richer, permeability)
-            shroud = shroud or auxiliary.shroud(workspace, richer)
+            window = window or auxiliary.window(workspace, richer)
             yield Estimator(
                 systems,
                 self.problem.settings,
                 found,
                 self.mobility,
-                shroud,
+                window,
                 monitor,
-                self._brisk,
+                self._converged_fast,
                 self._wake,
                 within,
             )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.layout import Layout
 from hpc_pnps.case.pores import layout_of
 from hpc_pnps.case.schema import Case, Solver
@@ -28,7 +29,7 @@ class Problem:
     @classmethod
     def of(cls, case: Case, layout: Layout | None = None, dimension: int = 0) -> Self:
         """`layout` is that of the case's own mesh, if it has one."""
-        conditions = Conditions(case.electrolyte._solution(), case.drive.bias_mV)
+        conditions = Conditions(electrolyte_of(case.electrolyte), case.drive.bias_mV)
         layout, dimension = layout or layout_of(case), dimension or dimension_of(case)
         choice = case.molecule.mobility if case.molecule and layout.molecule else False
         mobility = dimension == 2 if choice == "auto" else bool(choice)

@@ -11,7 +11,7 @@ from hpc_pnps.case.advice import measured_box_warning
 from hpc_pnps.case.baths import baths_of
 from hpc_pnps.case.schema import Case
 from hpc_pnps.physics.observables import free_energy_kT
-from hpc_pnps.simulation.adaptive import Outcome, State
+from hpc_pnps.simulation.adaptive import Outcome, TaskState
 
 Record = dict[str, Any]
 
@@ -19,7 +19,7 @@ _NO_CURRENT_PA = 1e-6  # a transport number of less than this would be noise
 _NO_RATIO = "There is no blockade: the empty pore's current is too near zero for a ratio."
 
 
-def record_of(case: Case, outcome: Outcome, state: State) -> Record:
+def record_of(case: Case, outcome: Outcome, state: TaskState) -> Record:
     """Vectors are given with the molecule at y = 0, x ≥ 0. What does not apply is left out."""
     level, found, estimate = outcome.level, outcome.found, outcome.estimate
     equations = level.equations
@@ -39,15 +39,15 @@ def record_of(case: Case, outcome: Outcome, state: State) -> Record:
         "nonlinear_iterations": state.other_iterations + state.iterations,
         "stokes_iterations": state.stokes_iterations,
     }
-    solution = equations.conditions.solution
-    ions = solution.ions
+    electrolyte = equations.conditions.electrolyte
+    ions = electrolyte.ions
     for ion, current in zip(ions, found.ion_currents_pA.tolist(), strict=True):
         record[f"current_{ion.name}_pA"] = current
     if abs(found.current_pA) > _NO_CURRENT_PA and not equations.conditions.is_equilibrium:
         cations = found.ion_currents_pA[[ion.valence > 0 for ion in ions]].sum()
         record["transport_number"] = float(cations / found.current_pA)
     # That of an endless, charged membrane is infinite.
-    unbounded = case.reservoir.endless and baths_of(level.domain.layout, solution)[0].dukhin_nm
+    unbounded = case.reservoir.endless and baths_of(level.domain.layout, electrolyte)[0].dukhin_nm
     if equations.conditions.is_equilibrium and not unbounded:
         record["free_energy_kT"] = free_energy_kT(equations)
     if level.domain.layout.has_molecule:

@@ -12,7 +12,7 @@ from dolfinx import fem
 from hpc_pnps.case.thinning import without
 from hpc_pnps.geometry.domain import Domain, element
 from hpc_pnps.physics.spaces import degree_of
-from hpc_pnps.simulation.adaptive import State
+from hpc_pnps.simulation.adaptive import TaskState
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.solvers.nonlinear import Progress
@@ -26,7 +26,7 @@ class Snapshot:
     format_version: int | None = None  # of the file that it was read from
 
 
-def take(level: Level, state: State) -> Snapshot:
+def take(level: Level, state: TaskState) -> Snapshot:
     domain, equations = level.domain, level.equations
     functions = {}
     tags = {"material": domain.material}
@@ -47,7 +47,7 @@ def take(level: Level, state: State) -> Snapshot:
     return Snapshot(domain.mesh, functions, asdict(state) | mesh)
 
 
-def resume(problem: Problem, snapshot: Snapshot) -> tuple[Level, State]:
+def resume(problem: Problem, snapshot: Snapshot) -> tuple[Level, TaskState]:
     def cellwise(name: str) -> np.ndarray:
         function = snapshot.functions[name]
         dofmap = function.function_space.dofmap
@@ -71,9 +71,9 @@ def resume(problem: Problem, snapshot: Snapshot) -> tuple[Level, State]:
     return level, state
 
 
-def state_in(snapshot: Snapshot) -> State:
-    saved = {f.name: snapshot.state[f.name] for f in fields(State) if f.name in snapshot.state}
-    return State(**{**saved, "progress": Progress(**saved["progress"])})
+def state_in(snapshot: Snapshot) -> TaskState:
+    saved = {f.name: snapshot.state[f.name] for f in fields(TaskState) if f.name in snapshot.state}
+    return TaskState(**{**saved, "progress": Progress(**saved["progress"])})
 
 
 def _on_whole_mesh(

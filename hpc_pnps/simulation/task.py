@@ -18,7 +18,7 @@ from hpc_pnps.geometry.sizes import Grading
 from hpc_pnps.geometry.user_mesh import named_layout, read_mesh
 from hpc_pnps.physics.equations import Fields
 from hpc_pnps.simulation import snapshot
-from hpc_pnps.simulation.adaptive import State, solve_to_accuracy
+from hpc_pnps.simulation.adaptive import TaskState, solve_to_accuracy
 from hpc_pnps.simulation.first_mesh import first_mesh, grading_of
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
@@ -34,7 +34,7 @@ class Supervisor:
         """The state to go on from, if there is one."""
         return None
 
-    def pause(self, level: Level, state: State, stage: str) -> None:
+    def pause(self, level: Level, state: TaskState, stage: str) -> None:
         """Called on every rank wherever the task can be saved. May raise `Stopped`."""
 
     def is_signalled(self) -> bool:
@@ -46,7 +46,7 @@ class Supervisor:
 class Solved:
     record: Record
     level: Level
-    state: State
+    state: TaskState
 
 
 @dataclass(frozen=True)
@@ -63,13 +63,13 @@ class _Cost:
     """What a task has spent, over its attempts and the processes that it ran in."""
 
     start: float
-    attempt: State = field(default_factory=State)  # the latest
+    attempt: TaskState = field(default_factory=TaskState)  # the latest
 
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self.start
 
-    def carry_into(self, state: State) -> None:
+    def carry_into(self, state: TaskState) -> None:
         """`state` begins an attempt, afresh or from a checkpoint."""
         failed, self.attempt = self.attempt, state
         self.start -= state.seconds
@@ -118,11 +118,11 @@ class Simulator:
             if problem.endless:
                 problem = problem.in_box(neighbour.domain.layout.box[0])
             level = Level(problem, neighbour.domain, neighbour.fields)
-            state = State(neighbour.progress.as_guess())
+            state = TaskState(neighbour.progress.as_guess())
         else:
             level, state = (
                 Level(problem, first_mesh(self.comm, problem, cells, 0.75 if safer else 1)),
-                State(),
+                TaskState(),
             )
             if safer and problem.elements.logarithmic and not problem.conditions.is_equilibrium:
                 state.progress.background = BACKGROUND

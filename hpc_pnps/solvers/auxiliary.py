@@ -22,18 +22,18 @@ from hpc_pnps.solvers.workspace import Workspace
 
 def permeability(workspace: Workspace, equations: Equations) -> fem.Function:
     """k, in nm², with -Δk = 1 in the water and k = 0 on solids."""
-    meshes, values = equations.meshes, fem.Function(equations.space("speed"))
+    meshes, values = equations.meshes, fem.Function(equations.space("quadratic"))
     fixed = meshes.nodes_on(values.function_space, *SOLID)
     source = equations.assemble(equations.bind("unit_source")).array
     solve_elliptic(workspace, meshes, [equations.bind("laplacian")], fixed, source, values, 1e-5)
     return values
 
 
-def shroud(workspace: Workspace, equations: Equations) -> fem.Function | None:
+def window(workspace: Workspace, equations: Equations) -> fem.Function | None:
     """The harmonic function that is 1 on the molecule and 0 on walls and open boundaries."""
     if not equations.domain.layout.has_molecule:
         return None
-    meshes, values = equations.meshes, fem.Function(equations.space("speed"))
+    meshes, values = equations.meshes, fem.Function(equations.space("quadratic"))
     values.x.array[meshes.nodes_on(values.function_space, Boundary.MOLECULE)] = 1.0
     fixed, source = meshes.nodes_on(values.function_space, *SOLID, *OPEN), 0 * values.x.array
     solve_elliptic(workspace, meshes, [equations.bind("laplacian")], fixed, source, values, 1e-6)

@@ -9,17 +9,17 @@ from hpc_pnps.physics.equations import FLOW, POTENTIAL, VELOCITY, Equations
 from hpc_pnps.physics.norms import CellNorms
 from hpc_pnps.physics.spaces import owned_size
 
-State = dict[str, np.ndarray]
+Iterate = dict[str, np.ndarray]
 
 _SLOWEST_FLOW_NM_PER_NS = 1e-4  # drags a molecule with far less than the 0.1 pN that counts
 _WEAKEST_DRIVE = 1e-4  # kT
 
 
-def snapshot(equations: Equations) -> State:
+def snapshot(equations: Equations) -> Iterate:
     return {name: field.x.array.copy() for name, field in equations.fields.items()}
 
 
-def restore(equations: Equations, state: State) -> None:
+def restore(equations: Equations, state: Iterate) -> None:
     for name, values in state.items():
         equations.fields[name].x.array[:] = values
 
@@ -34,7 +34,7 @@ def field_scales(equations: Equations) -> dict[str, float]:
     return {POTENTIAL: 1.0, VELOCITY: speed, **dict.fromkeys(equations.ions, size)}
 
 
-def largest_change(equations: Equations, before: State) -> float:
+def largest_change(equations: Equations, before: Iterate) -> float:
     changes = [
         (equations.fields[name].x.array - before[name]) / scale
         for name, scale in field_scales(equations).items()
@@ -42,7 +42,7 @@ def largest_change(equations: Equations, before: State) -> float:
     return largest(equations.comm, np.concatenate(changes))
 
 
-def paper_change(equations: Equations, before: State, scheme: str) -> float:
+def paper_change(equations: Equations, before: Iterate, scheme: str) -> float:
     """The mean of ‖δU‖ / ‖U‖ in L², over the groups of fields that the scheme solves together."""
     after, norms = snapshot(equations), CellNorms(equations.domain)
     new = _physical(equations)
@@ -66,7 +66,7 @@ def paper_change(equations: Equations, before: State, scheme: str) -> float:
     return float(np.mean(np.sqrt(ratios)))
 
 
-def _physical(equations: Equations) -> State:
+def _physical(equations: Equations) -> Iterate:
     """Cell-wise φ, c / c0, u and p."""
     meshes = equations.meshes
     fields = {name: meshes.cellwise(field) for name, field in equations.fields.items()}
@@ -98,13 +98,13 @@ class Anderson:
 
     def __init__(self, equations: Equations) -> None:
         self._equations = equations
-        self._history: list[tuple[State, np.ndarray]] = []
+        self._history: list[tuple[Iterate, np.ndarray]] = []
         self._scales: dict[str, float] = {}
 
     def restart(self) -> None:
         self._history.clear()
 
-    def mix(self, before: State) -> None:
+    def mix(self, before: Iterate) -> None:
         equations, after = self._equations, snapshot(self._equations)
         if not self._history:
             self._scales = field_scales(equations)

@@ -84,7 +84,7 @@ def _solve(systems: Systems, motions: tuple[int, ...], tensor: np.ndarray) -> li
     resistance = domain.copies * np.array(
         [[total(domain.comm, solution * r) for r in reactions] for solution in solutions]
     )
-    stokes = 6 * math.pi * scales.viscosity(equations.conditions.solution) * sphere.radius_nm
+    stokes = 6 * math.pi * scales.viscosity(equations.conditions.electrolyte) * sphere.radius_nm
     inverse = stokes * np.linalg.inv((resistance + resistance.T) / 2)
     slots = [slot for slot, motion in enumerate(motions) if motion < 3]
     axes = [motions[slot] for slot in slots]

@@ -179,7 +179,7 @@ class Iteration:
         equations, progress = self._equations, self._progress
         limit = min(self._settings.max_iterations, 15)
         reached, stride = 0.0, progress.drive or 0.25
-        solved: convergence.State | None = None
+        solved: convergence.Iterate | None = None
         if progress.drive == 0:
             self._equilibrium()
         while reached < 1:

@@ -23,19 +23,19 @@ from hpc_pnps.solvers.auxiliary import solve_assembled
 from hpc_pnps.solvers.systems import Systems
 
 
-def false_forces_pN(systems: Systems, shroud: fem.Function | None) -> np.ndarray:
+def false_forces_pN(systems: Systems, window: fem.Function | None) -> np.ndarray:
     """Laid out like `Observables.forces_pN`. Zero unless the molecule is a charged sphere."""
     real, meshes = systems.equations, systems.equations.meshes
-    layout, solution = real.domain.layout, real.conditions.solution
+    layout, electrolyte = real.domain.layout, real.conditions.electrolyte
     molecule = next((m for m in layout.materials if m.is_molecule), None)
-    if not (shroud and molecule and molecule.charge_e_per_nm3 and (sphere := layout.molecule)):
+    if not (window and molecule and molecule.charge_e_per_nm3 and (sphere := layout.molecule)):
         return np.zeros((3, 3))
     if not real.elements.curved:  # the paper's discretisation stays as published
         return np.zeros((3, 3))
 
     side = "top_mM" if 2 * sphere.z_nm > sum(layout.membrane_z_nm) else "bottom_mM"
-    levels = [(ion, getattr(ion, side)) for ion in solution.ions]
-    bath = replace(solution, ions=tuple(replace(i, top_mM=c, bottom_mM=c) for i, c in levels))
+    levels = [(ion, getattr(ion, side)) for ion in electrolyte.ions]
+    bath = replace(electrolyte, ions=tuple(replace(i, top_mM=c, bottom_mM=c) for i, c in levels))
     alone = Equations(meshes, real.elements, Conditions(bath, molecule_alone=True))
     with phase("outputs"):
         potential, space = alone.fields[POTENTIAL], alone.space("potential")
@@ -53,4 +53,4 @@ def false_forces_pN(systems: Systems, shroud: fem.Function | None) -> np.ndarray
             matrix = workspace.own(systems.poisson.matrix.copy())
             solve_assembled(workspace, meshes, matrix, known, load, step, 1e-5)
         potential.x.array[:] += step.x.array
-        return forces_pN(alone, shroud)
+        return forces_pN(alone, window)

@@ -99,7 +99,9 @@ class Systems:
             max(ion.top_mM, ion.bottom_mM) * PER_NM3_PER_MM / ion.diffusivity_nm2_per_ns
             for ion in equations.species.values()
         )
-        return widest * push * equations.drive_kT / scales.viscosity(equations.conditions.solution)
+        return (
+            widest * push * equations.drive_kT / scales.viscosity(equations.conditions.electrolyte)
+        )
 
     def _permeability(self) -> fem.Function:
         if self.permeability is None:

@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpc_pnps.case.loading import Setup, make_setup
 from hpc_pnps.case.schema import HOLES, LENGTH_KEYS
 from hpc_pnps.case.tasks import Rows
 from hpc_pnps.errors import InputError
@@ -90,6 +91,11 @@ class Plan:
             return f"{json.dumps(value):.60}"
 
         return [f"{key}: {shown(earlier, key)} there, {shown(self, key)} now" for key in changed]
+
+
+def setup_of(plan: Plan, overrides: dict[str, object] | None = None) -> Setup:
+    """The stored case again. Its sweep lives on in the plan's rows."""
+    return make_setup(plan.tables, overrides or {}, plan.name, Path())
 
 
 def plan_of_run(run: Path) -> Plan:

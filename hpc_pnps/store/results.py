@@ -20,7 +20,7 @@ from hpc_pnps.store.files import DamagedError, open_hdf5, write_hdf5, write_whol
 from hpc_pnps.store.plan import PLAN, Plan, plan_of_run
 from hpc_pnps.store.records import Record, read_records
 
-Table = dict[str, np.ndarray]
+Results = dict[str, np.ndarray]
 
 FORCES = ("F_electric", "F_drag", "F_dielectric", "F")
 _COSTS = ("dimension", "unknowns", "nonlinear_iterations", "stokes_iterations", "seconds")
@@ -55,7 +55,7 @@ def unit_of(column: str) -> str:
     return next((unit for ending, unit in _UNITS.items() if column.endswith(ending)), "1")
 
 
-def table_of(rows: Rows, ions: list[str], records: Mapping[str, Record]) -> Table:
+def table_of(rows: Rows, ions: list[str], records: Mapping[str, Record]) -> Results:
     """A row whose task is not done has the status `pending`."""
     found = [
         records.get(key, {"status": "pending"}) if key else {"status": "excluded"}
@@ -94,7 +94,7 @@ def _verdict(record: Record, warnings: str, blockade: bool) -> tuple[str, str]:
     return status, " ".join(filter(None, notes))
 
 
-def _turn_forces(table: Table) -> None:
+def _turn_forces(table: Results) -> None:
     """From the frame of the solve, with the molecule at y = 0 and x ≥ 0, to its real place."""
     place = np.nan_to_num(table["x_nm"] + 1j * table["y_nm"])
     turn = np.divide(place, np.abs(place), out=np.ones_like(place), where=place != 0)
@@ -103,7 +103,7 @@ def _turn_forces(table: Table) -> None:
         table[f"{part}_x_pN"], table[f"{part}_y_pN"] = force.real + 0.0, force.imag + 0.0
 
 
-def write_results(run: Path, plan: Plan, table: Table) -> None:
+def write_results(run: Path, plan: Plan, table: Results) -> None:
     def fill(file: h5py.File) -> None:
         file["case"] = json.dumps(plan.resolved)
         file["versions"] = json.dumps(plan.versions)
@@ -128,7 +128,7 @@ def write_csv(path: Path, table: Mapping[str, np.ndarray]) -> None:
     write_whole(path, text.getvalue().encode(errors="replace"))
 
 
-def read_table(path: Path) -> Table:
+def load_results(path: Path) -> Results:
     """From a run directory, as far as it has come, or from a results file alone."""
     if path.is_dir() and ((path / PLAN).exists() or not (path / "results.h5").exists()):
         plan = plan_of_run(path)

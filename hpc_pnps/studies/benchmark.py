@@ -112,7 +112,7 @@ def _baseline(dimension: int, method: str, most_cells: int, comm: MPI.Comm) -> R
             compiled_group(elements, group)
     steps, start = [], time.process_time()
     domain = mesh_layout(
-        comm, problem.layout, problem.conditions.solution, grading, dimension, half=False
+        comm, problem.layout, problem.conditions.electrolyte, grading, dimension, half=False
     )
     meshing = time.process_time() - start
     while True:

@@ -15,7 +15,7 @@ from hpc_pnps._provenance import this_code
 from hpc_pnps.batch.farm import Assignment, Farm
 from hpc_pnps.batch.progress import log
 from hpc_pnps.batch.signals import StopRequest
-from hpc_pnps.case.loading import make_study
+from hpc_pnps.case.loading import make_setup
 from hpc_pnps.case.schema import Case
 from hpc_pnps.errors import Stopped
 from hpc_pnps.simulation.task import Simulator
@@ -62,7 +62,7 @@ class Laboratory:
 
 
 def case_with(keys: Mapping[str, Any]) -> Case:
-    return make_study({}, keys, "study", Path()).variant({})
+    return make_setup({}, keys, "study", Path()).variant({})
 
 
 def solving(keys: Mapping[str, Any]) -> Experiment:

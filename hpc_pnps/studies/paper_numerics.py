@@ -138,5 +138,7 @@ def tube_study(comm: MPI.Comm, dimension: int, meshes: int, discretisation: Any)
 
 def _level(comm: MPI.Comm, keys: dict[str, Any], grading: Grading) -> Level:
     problem = Problem.of(case_with(keys))
-    solution = problem.conditions.solution
-    return Level(problem, mesh_layout(comm, problem.layout, solution, grading, problem.dimension))
+    electrolyte = problem.conditions.electrolyte
+    return Level(
+        problem, mesh_layout(comm, problem.layout, electrolyte, grading, problem.dimension)
+    )

@@ -87,11 +87,11 @@ def counts_in_layers(comm: MPI.Comm, aspect: float, dimension: int = 3) -> Recor
     """In one cylinder, whose first layer is about this much thinner than it is long."""
     solver = {"dimension": dimension, "linear_solver": "iterative", "petsc": TIGHT}
     problem = Problem.of(case_with(hole(2, 8, -0.1, 20, 30) | {"solver": solver}))
-    grading, solution = grading_of(problem), problem.conditions.solution
+    grading, electrolyte = grading_of(problem), problem.conditions.electrolyte
     assert grading.layering is not None
-    first = 2 * grading.wall / aspect / solution.layer_thickness_nm(-0.1)
+    first = 2 * grading.wall / aspect / electrolyte.layer_thickness_nm(-0.1)
     grading = replace(grading, layering=replace(grading.layering, first=first))
-    domain = mesh_layout(comm, problem.layout, solution, grading, dimension)
+    domain = mesh_layout(comm, problem.layout, electrolyte, grading, dimension)
     lining = domain.on(Boundary.WALL).any(axis=1) & (domain.share_in_channel > 0)
     ratios = comm.allgather(domain.aspect_ratios[: domain.own_cells][lining[: domain.own_cells]])
     median = round(float(np.median(np.concatenate(ratios))))

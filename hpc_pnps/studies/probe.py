@@ -15,7 +15,7 @@ from hpc_pnps import _timing
 from hpc_pnps.case.schema import Case
 from hpc_pnps.geometry.meshing import mesh_layout
 from hpc_pnps.geometry.sizes import Grading, SizeField
-from hpc_pnps.simulation.adaptive import State
+from hpc_pnps.simulation.adaptive import TaskState
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.preparation import compile_ahead
 from hpc_pnps.simulation.problem import Problem
@@ -27,15 +27,19 @@ _UNKNOWNS_PER_CELL = {2: 8.6, 3: 6.9}
 
 def level_of_size(comm: MPI.Comm, problem: Problem, unknowns: float) -> Level:
     """The default mesh, with all its sizes scaled to give about this many unknowns."""
-    layout, solution, dimension = problem.layout, problem.conditions.solution, problem.dimension
+    layout, electrolyte, dimension = (
+        problem.layout,
+        problem.conditions.electrolyte,
+        problem.dimension,
+    )
     grading = Grading.for_accuracy(0.01, dimension)
     while (
-        SizeField(layout, solution, grading, dimension).expected_cells(dimension)
+        SizeField(layout, electrolyte, grading, dimension).expected_cells(dimension)
         * _UNKNOWNS_PER_CELL[dimension]
         < unknowns
     ):
         grading = grading.coarsened(0.99)
-    return Level(problem, mesh_layout(comm, layout, solution, grading, dimension))
+    return Level(problem, mesh_layout(comm, layout, electrolyte, grading, dimension))
 
 
 def measure(
@@ -47,7 +51,7 @@ def measure(
     comm.Barrier()
     start = time.time()
     _timing.seconds.clear()
-    level, state = level_of_size(comm, problem, unknowns), State()
+    level, state = level_of_size(comm, problem, unknowns), TaskState()
     found = level.solve(state.progress)
     if case.solver.estimate_error:
         with level.estimator(found):

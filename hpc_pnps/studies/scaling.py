@@ -23,7 +23,7 @@ from hpc_pnps.errors import InputError, SolveError
 from hpc_pnps.report import style
 from hpc_pnps.report.terminal import aligned
 from hpc_pnps.store.files import writing
-from hpc_pnps.store.results import Table, read_table, write_csv
+from hpc_pnps.store.results import Results, load_results, write_csv
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Launcher:
             self.call(ranks, "run", *arguments, "-o", scratch)
             seconds, tasks = (
                 time.perf_counter() - start,
-                len(set(read_table(Path(scratch))["task"]) - {""}),
+                len(set(load_results(Path(scratch))["task"]) - {""}),
             )
         return {
             "ranks": ranks,
@@ -117,7 +117,7 @@ def run_scaling(
     return "\n\n".join([*text, f"Wrote {', '.join(f'{kind}.csv' for kind in kinds)} and {plot}"])
 
 
-def _plot(tables: dict[str, Table], path: Path) -> Path:
+def _plot(tables: dict[str, Results], path: Path) -> Path:
     solves = {kind: table for kind, table in tables.items() if kind != "farm"}
     page, (efficiency, *bars) = style.figure(1, 1 + len(solves))
     for kind, table in tables.items():

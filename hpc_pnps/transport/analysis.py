@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import Case, Transport
 from hpc_pnps.errors import InputError
@@ -34,7 +35,7 @@ class Analysis:
 
 def channel_of(case: Case) -> Channel:
     assert case.molecule is not None
-    return Channel(empty_pore(case), case.electrolyte._solution(), case.molecule.radius_nm)
+    return Channel(empty_pore(case), electrolyte_of(case.electrolyte), case.molecule.radius_nm)
 
 
 def require_usable(case: Case, samples: Columns) -> None:
@@ -71,7 +72,7 @@ def analyse(
     finite_size = motion_of(channel, settings, samples)
     finite_size = replace(finite_size, section=cross_section(channel, charge, empty))
     # Near the wall, forces that the empty pore knows nothing of push the molecule off.
-    gap = min(channel.radius_nm, channel.solution.debye_length_nm) / 10
+    gap = min(channel.radius_nm, channel.electrolyte.debye_length_nm) / 10
     doubts = Doubts.of_samples(finite_size, samples).off_the_axis(
         cross_section(channel, stronger_charge(charge), empty),
         cross_section(channel, charge, empty, keep_off_nm=gap),
@@ -82,7 +83,7 @@ def analyse(
         np.interp(grid, empty["z_nm"], empty[name])
         for name in ("field_mV_per_nm", "velocity_m_per_s")
     )
-    point = models.point_size_forces_pN(channel.solution, charge, channel.radius_nm, field, flow)
+    point = models.point_size_forces_pN(channel.electrolyte, charge, channel.radius_nm, field, flow)
     # The dielectric force, where it counts, is corrected together with the electric force.
     finite = samples["F_z_pN"] - samples["F_drag_z_pN"], samples["F_drag_z_pN"]
     wanted = settings.calibration_z_nm or (sum(channel.mouths_nm) / 2,)

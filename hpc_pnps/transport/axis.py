@@ -41,7 +41,7 @@ class AxialMotion:
     @cached_property
     def potential_kT(self) -> np.ndarray:
         """On the axis; zero at the end of the grid that the molecule comes from."""
-        return self._potential_of(self.force_pN / self.channel.solution.kT_pN_nm)
+        return self._potential_of(self.force_pN / self.channel.electrolyte.kT_pN_nm)
 
     def flux_per_s(self, concentration_mM: float, times_ns: np.ndarray) -> np.ndarray:
         """The paper's model: the flux density of a 1D problem times the pore's cross-section."""
@@ -112,7 +112,7 @@ class AxialMotion:
         s = room / 10 * np.sinh(np.linspace(0, np.arcsinh(10 * farthest / room), GRID_POINTS))
         z = mouth + (s if top else -s)
         energy = np.interp(z, self.z_nm, self._energy_kT) - tail.work_kT * tail.share_done(s)
-        fading = min(channel.solution.debye_length_nm, tail.mouth_radius_nm)
+        fading = min(channel.electrolyte.debye_length_nm, tail.mouth_radius_nm)
         energy -= self.section.log_weight[-top] * np.exp(-s / fading)
         # A wall's hindrance dies away as 1 / s.
         nearness = tail.start_nm / np.maximum(s, tail.start_nm)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import shapely
 
-from hpc_pnps.case.electrolyte import Solution
+from hpc_pnps.case.electrolyte import Electrolyte
 from hpc_pnps.case.layout import Layout, Segment
 from hpc_pnps.errors import InputError
 
@@ -19,7 +19,7 @@ class Channel:
     """A molecule in a pore, seen along the axis."""
 
     layout: Layout
-    solution: Solution
+    electrolyte: Electrolyte
     radius_nm: float  # of the molecule
 
     @property
@@ -34,8 +34,8 @@ class Channel:
     @property
     def bulk_diffusivity_nm2_per_ns(self) -> float:
         """Stokes and Einstein's."""
-        friction = 6 * math.pi * self.solution.viscosity_mPa_s * self.radius_nm
-        return self.solution.kT_pN_nm / friction
+        friction = 6 * math.pi * self.electrolyte.viscosity_mPa_s * self.radius_nm
+        return self.electrolyte.kT_pN_nm / friction
 
     @cached_property
     def mouth_radii_nm(self) -> tuple[float, float]:

@@ -31,8 +31,8 @@ def cross_section(
 ) -> CrossSection:
     """The molecule feels the wall's double layer as linear theory has it for a sphere that keeps
     the ions out. `keep_off_nm` bars it from the last bit of room."""
-    a, solution, z = channel.radius_nm, channel.solution, empty["channel_z_nm"]
-    kappa_a = a / solution.debye_length_nm
+    a, electrolyte, z = channel.radius_nm, channel.electrolyte, empty["channel_z_nm"]
+    kappa_a = a / electrolyte.debye_length_nm
     gain = 1 / ((1 + kappa_a) * exprel(-2 * kappa_a))  # over the mean potential on its surface
     # Points that stand for equal areas of the sphere. The one along x faces the wall.
     along, turn = np.meshgrid(np.linspace(-1, 1, 65)[1::2], np.linspace(0, np.pi, 13)[1::2])
@@ -48,7 +48,7 @@ def cross_section(
             np.interp(np.hypot(centres[:, None] + x, y), radii, empty[name][row]).mean(axis=1)
             for name in ("channel_layer_mV", "channel_velocity_m_per_s")
         )
-        energy = gain * charge_e * (potential[1:] - potential[0]) / solution.thermal_voltage_mV
+        energy = gain * charge_e * (potential[1:] - potential[0]) / electrolyte.thermal_voltage_mV
         logs = np.log(areas * (open_nm / room) ** 2) - energy
         chance = np.exp(logs - logsumexp(logs))
         free = _along_a_wall(a / (room + a - centres))

@@ -68,23 +68,22 @@ class Region:
         return np.asarray(self.candidates[chosen])
 
 
-class ForceMap:
-    """Call it with (x, y, z) in nm, or an array of such rows. `error_estimate` is the largest
-    error of interpolation expected anywhere, as a share of each quantity's range."""
+class Interpolant:
+    """The splines through a map's rows, and the error that is expected of them."""
 
     def __init__(self, region: Region, table: Mapping[str, np.ndarray], accuracy: float) -> None:
-        self._region = region
+        self.region = region
         good = table["status"] == "ok"
         self._tried = np.column_stack([table["x_nm"], table["z_nm"]])
-        self._samples = self._tried[good]
-        off_axis = int((self._samples[:, 0] > 0).sum())
+        self.samples = self._tried[good]
+        off_axis = int((self.samples[:, 0] > 0).sum())
         if good.sum() < 5 or (region.extent.r_nm > 0 and off_axis < 3):
             raise InputError(f"the map has only {good.sum()} solved positions. Run it further.")
         # Each row's current has its own mesh's error, and its blockade hardly any.
-        self._empty_pA = np.nan
+        self.empty_pA = np.nan
         if "blockade" in table and np.isfinite(table["blockade"][good]).all():
-            self._empty_pA = float(np.median(table["empty_pore_current_pA"][good]))
-        table = {**table, "current_pA" if self._has_blockade else "blockade": np.nan * good}
+            self.empty_pA = float(np.median(table["empty_pore_current_pA"][good]))
+        table = {**table, "current_pA" if self.has_blockade else "blockade": np.nan * good}
         self._names, self._ranges, self._splines = [], [], []
         for odd, names in ((False, _EVEN), (True, _ODD))[: 1 + bool(off_axis)]:
             present = [name for name in names if np.isfinite(table[name][good]).all()]
@@ -102,12 +101,74 @@ class ForceMap:
             ]
             spread = 2 * np.abs(values).max(axis=0) if odd else np.ptp(values, axis=0)
             ranges = np.maximum(spread, np.array(size) * accuracy / region.extent.tolerance)
-            splines = [Spline(self._samples, values, odd, s) for s in _STRETCHES]
+            splines = [Spline(self.samples, values, odd, s) for s in _STRETCHES]
             self._splines.append(
                 min(splines, key=lambda s: np.mean((s.left_out_errors / ranges) ** 2))
             )
             self._names.append(present)
             self._ranges.append(ranges)
+
+    @cached_property
+    def error_estimate(self) -> float:
+        return float(self._expected_errors().max())
+
+    @property
+    def has_blockade(self) -> bool:
+        return not np.isnan(self.empty_pA)
+
+    def error_of(self, name: str) -> float:
+        """The largest expected, in the quantity's own unit."""
+        ranges = dict(zip(chain(*self._names), chain(*self._ranges), strict=True))
+        return self.error_estimate * float(ranges.get(name, np.nan))
+
+    def at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """By column name, at (r, z) rows, with no regard for the region."""
+        results = {name: np.full(len(points), np.nan) for name in _EVEN + _ODD}
+        if self.region.extent.r_nm == 0:
+            results |= {name: np.zeros(len(points)) for name in _ODD}
+        for names, spline in zip(self._names, self._splines, strict=True):
+            for name, values in zip(names, spline(points).T, strict=True):
+                results[name] = np.exp(values) if name in _LOGARITHMIC else values
+        if self.has_blockade:
+            results["current_pA"] = self.empty_pA * (1 - results["blockade"])
+        return results
+
+    def next_points(self, count: int) -> np.ndarray:
+        """Where the expected error is worst. Each choice lowers that of the places near it."""
+        candidates, tolerance = self.region.candidates, self.region.extent.tolerance
+        errors = self._expected_errors()
+        errors[(candidates[:, None] == self._tried).all(axis=2).any(axis=1)] = 0
+        metric = candidates / self._splines[0].scale
+        spacing = np.linalg.norm(
+            metric[:, None] - self.samples / self._splines[0].scale, axis=2
+        ).min(axis=1)
+        chosen: list[int] = []
+        while len(chosen) < count and errors.max() > 0.8 * tolerance:
+            chosen.append(int(errors.argmax()))
+            apart = np.linalg.norm(metric - metric[chosen[-1]], axis=1)
+            # The power function of this kernel goes as the distance to a sample, to the 3/2.
+            errors *= np.minimum(apart / np.maximum(1.5 * spacing, 1e-12), 1) ** 1.5
+            spacing = np.minimum(spacing, apart)
+        return np.asarray(candidates[chosen])
+
+    def _expected_errors(self) -> np.ndarray:
+        candidates = self.region.candidates
+        return _SAFETY * np.max(
+            [
+                np.sqrt(spline.variance(candidates))
+                * (spline.roughness(candidates) / ranges).max(axis=1)
+                for spline, ranges in zip(self._splines, self._ranges, strict=True)
+            ],
+            axis=0,
+        )
+
+
+class ForceMap:
+    """Call it with (x, y, z) in nm, or an array of such rows. `error_estimate` is the largest
+    error of interpolation expected anywhere, as a share of each quantity's range."""
+
+    def __init__(self, interpolant: Interpolant) -> None:
+        self._map, self.error_estimate = interpolant, interpolant.error_estimate
 
     def __call__(self, position_nm: np.ndarray) -> dict[str, np.ndarray]:
         """`F_pN` (..., 3), `current_pA`, `blockade` and `mobility` (..., 3, 3), in 1/6πηa.
@@ -117,7 +178,7 @@ class ForceMap:
         position = np.asarray(position_nm, dtype=float)
         x, y, z = position.reshape(-1, 3).T
         r, angle = np.hypot(x, y), np.arctan2(y, x)
-        at = self._at(np.column_stack([r, z]))
+        at = self._map.at(np.column_stack([r, z]))
         cos, sin, zero = np.cos(angle), np.sin(angle), np.zeros_like(r)
         outward = np.column_stack([cos, sin, zero])
         around = np.column_stack([-sin, cos, zero])
@@ -132,61 +193,7 @@ class ForceMap:
         force[:, 2] = at["F_z_pN"]
         results = {"F_pN": force, "mobility": mobility}
         results |= {name: at[name] for name in ("current_pA", "blockade")}
-        outside = ~self._region.contains(r, z)
+        outside = ~self._map.region.contains(r, z)
         for values in results.values():
             values[outside] = np.nan
         return {n: v.reshape(position.shape[:-1] + v.shape[1:]) for n, v in results.items()}
-
-    @cached_property
-    def error_estimate(self) -> float:
-        return float(self._expected_errors().max())
-
-    @property
-    def _has_blockade(self) -> bool:
-        return not np.isnan(self._empty_pA)
-
-    def _error_of(self, name: str) -> float:
-        """The largest expected, in the quantity's own unit."""
-        ranges = dict(zip(chain(*self._names), chain(*self._ranges), strict=True))
-        return self.error_estimate * float(ranges.get(name, np.nan))
-
-    def _at(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """By column name, at (r, z) rows, with no regard for the region."""
-        results = {name: np.full(len(points), np.nan) for name in _EVEN + _ODD}
-        if self._region.extent.r_nm == 0:
-            results |= {name: np.zeros(len(points)) for name in _ODD}
-        for names, spline in zip(self._names, self._splines, strict=True):
-            for name, values in zip(names, spline(points).T, strict=True):
-                results[name] = np.exp(values) if name in _LOGARITHMIC else values
-        if self._has_blockade:
-            results["current_pA"] = self._empty_pA * (1 - results["blockade"])
-        return results
-
-    def _next_points(self, count: int) -> np.ndarray:
-        """Where the expected error is worst. Each choice lowers that of the places near it."""
-        candidates, tolerance = self._region.candidates, self._region.extent.tolerance
-        errors = self._expected_errors()
-        errors[(candidates[:, None] == self._tried).all(axis=2).any(axis=1)] = 0
-        metric = candidates / self._splines[0]._scale
-        spacing = np.linalg.norm(
-            metric[:, None] - self._samples / self._splines[0]._scale, axis=2
-        ).min(axis=1)
-        chosen: list[int] = []
-        while len(chosen) < count and errors.max() > 0.8 * tolerance:
-            chosen.append(int(errors.argmax()))
-            apart = np.linalg.norm(metric - metric[chosen[-1]], axis=1)
-            # The power function of this kernel goes as the distance to a sample, to the 3/2.
-            errors *= np.minimum(apart / np.maximum(1.5 * spacing, 1e-12), 1) ** 1.5
-            spacing = np.minimum(spacing, apart)
-        return np.asarray(candidates[chosen])
-
-    def _expected_errors(self) -> np.ndarray:
-        candidates = self._region.candidates
-        return _SAFETY * np.max(
-            [
-                np.sqrt(spline.variance(candidates))
-                * (spline.roughness(candidates) / ranges).max(axis=1)
-                for spline, ranges in zip(self._splines, self._ranges, strict=True)
-            ],
-            axis=0,
-        )

@@ -7,21 +7,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_pnps.case.electrolyte import Solution
+from hpc_pnps.case.electrolyte import Electrolyte
 
 _WEAK = 0.05  # of its largest value: a point-size force below this is a poor divisor
 
 
 def point_size_forces_pN(
-    solution: Solution,
+    electrolyte: Electrolyte,
     charge_e: float,
     radius_nm: float,
     field_mV_per_nm: np.ndarray,
     velocity_m_per_s: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """QE and Stokes' 6πηau, from the fields of the empty pore."""
-    electric = charge_e * field_mV_per_nm * solution.kT_pN_nm / solution.thermal_voltage_mV
-    return electric, 6 * math.pi * solution.viscosity_mPa_s * radius_nm * velocity_m_per_s
+    electric = charge_e * field_mV_per_nm * electrolyte.kT_pN_nm / electrolyte.thermal_voltage_mV
+    return electric, 6 * math.pi * electrolyte.viscosity_mPa_s * radius_nm * velocity_m_per_s
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ class Tail:
         s, force = outward * (z_nm[order] - channel.mouths_nm[top]), outward * force_pN[order]
         inner = max(int(np.argmax(s <= 0.85 * s[0])), 1)
         strengths = force[[0, inner]] * (radius**2 + s[[0, inner]] ** 2)
-        work, other = strengths * np.arctan2(radius, s[0]) / radius / channel.solution.kT_pN_nm
+        work, other = strengths * np.arctan2(radius, s[0]) / radius / channel.electrolyte.kT_pN_nm
         # A force that falls faster does less work, but not less than none.
         doubt = (
             min(4 * abs(other - work), abs(work)) if other * work > work**2 else abs(other - work)
@@ -48,8 +48,8 @@ class Tail:
 def require_enough(channel: Channel, z_nm: np.ndarray, force_pN: np.ndarray) -> None:
     """Refuse a sweep that cannot give the potential, and say what it lacks."""
     channel.require_room()
-    (low, high), solution = channel.mouths_nm, channel.solution
-    reach = channel.radius_nm + min(2 * solution.debye_length_nm, 3 * channel.narrowest_nm)
+    (low, high), electrolyte = channel.mouths_nm, channel.electrolyte
+    reach = channel.radius_nm + min(2 * electrolyte.debye_length_nm, 3 * channel.narrowest_nm)
     span = f"{{ from = {low - 2 * reach:.3g}, to = {high + 2 * reach:.3g}, points = 33 }}"
     _, floor, ceiling = channel.layout.box
     fits = min(low - floor, ceiling - high) > 2 * reach + 1.01 * channel.radius_nm
@@ -83,9 +83,9 @@ def missing_nm(channel: Channel, z_nm: np.ndarray, force_pN: np.ndarray) -> np.n
     # Between two samples, the chord and the spline through their neighbours should agree.
     spline = CubicSpline(z_nm, force_pN).antiderivative()
     chords = np.diff(z_nm) * (force_pN[1:] + force_pN[:-1]) / 2
-    doubt = np.abs(np.diff(spline(z_nm)) - chords) / channel.solution.kT_pN_nm
+    doubt = np.abs(np.diff(spline(z_nm)) - chords) / channel.electrolyte.kT_pN_nm
     # A barrier at a mouth, a neck or a change of charge could hide between far samples.
-    width = channel.radius_nm + min(channel.solution.debye_length_nm, channel.narrowest_nm)
+    width = channel.radius_nm + min(channel.electrolyte.debye_length_nm, channel.narrowest_nm)
     at_mouth = [(z_nm[:-1] <= mouth) & (mouth <= z_nm[1:]) for mouth in channel.landmarks_nm()]
     coarse = (doubt > LARGEST_DOUBT_KT) | (np.any(at_mouth, axis=0) & (np.diff(z_nm) > width))
     return np.asarray((z_nm[1:] + z_nm[:-1])[coarse] / 2)

@@ -18,7 +18,7 @@ class Spline:
     def __init__(self, points: np.ndarray, values: np.ndarray, odd: bool, stretch: float) -> None:
         self._odd = odd
         self._origin = np.array([0, points[:, 1].mean()])
-        self._scale = np.array([1, stretch]) * max(
+        self.scale = np.array([1, stretch]) * max(
             np.ptp(points[:, 1]) / stretch, np.ptp(points[:, 0])
         )
         keep = points[:, 0] > 0 if odd else slice(None)
@@ -50,7 +50,7 @@ class Spline:
         return np.asarray(np.maximum(own - ((rows @ self._inverse) * rows).sum(axis=1), 0))
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
-        return np.asarray((points - self._origin) / self._scale)
+        return np.asarray((points - self._origin) / self.scale)
 
     def _basis(self, scaled: np.ndarray) -> np.ndarray:
         direct, mirrored = (cdist(scaled * [side, 1], self._points) for side in (1, -1))

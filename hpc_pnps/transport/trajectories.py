@@ -14,7 +14,7 @@ from hpc_pnps.errors import InputError
 from hpc_pnps.transport.brownian import Dynamics
 from hpc_pnps.transport.channel import Channel
 from hpc_pnps.transport.errors import error_name
-from hpc_pnps.transport.force_map import ForceMap
+from hpc_pnps.transport.force_map import Interpolant
 
 BATCH = 1000
 FEWEST_CROSSINGS = 5  # to give their means
@@ -24,9 +24,9 @@ Batch = dict[str, Any]  # plain lists, for JSON
 
 
 class Release:
-    def __init__(self, field: ForceMap, channel: Channel, settings: Transport) -> None:
+    def __init__(self, field: Interpolant, channel: Channel, settings: Transport) -> None:
         self._field, self._channel, self._settings = field, channel, settings
-        region, (low, high) = field._region, channel.mouths_nm
+        region, (low, high) = field.region, channel.mouths_nm
         self._exits = min(region.extent.z_nm), max(region.extent.z_nm)
         self._clearance = channel.narrowest_nm - region.keep_off_nm
         if self._clearance <= 0:
@@ -37,7 +37,7 @@ class Release:
                 f"trajectories need a map of the whole channel. Raise map.r_nm to {widest:.3g} or "
                 "more, or set transport.trajectories = 0."
             )
-        if np.isnan(field._at(np.array([[0.0, low]]))["mobility_tt"]).any():
+        if np.isnan(field.at(np.array([[0.0, low]]))["mobility_tt"]).any():
             raise InputError("trajectories need a map with molecule.mobility = true.")
         self.step_nm = settings.step_nm or self._clearance / 10
         self._dynamics: dict[float, Dynamics] = {}
@@ -49,24 +49,24 @@ class Release:
     def map_errors(self, along_axis: dict[str, float]) -> dict[str, float]:
         """For `statistics`, given the relative errors that the map's axial force makes."""
         # A radial force that is off shifts the energy of the cross-section.
-        radial = self._field._error_of("F_x_pN") * self._clearance / 4
-        radial /= self._channel.solution.kT_pN_nm
+        radial = self._field.error_of("F_x_pN") * self._clearance / 4
+        radial /= self._channel.electrolyte.kT_pN_nm
         errors = {name: float(np.hypot(error, radial)) for name, error in along_axis.items()}
-        dwell, drag = "brownian_dwell_time_ns", self._field._error_of("mobility_zz") / 2
+        dwell, drag = "brownian_dwell_time_ns", self._field.error_of("mobility_zz") / 2
         errors[dwell] = float(np.hypot(errors[dwell], drag))
-        return errors | {"brownian_blockade": self._field._error_of("blockade") / 2}
+        return errors | {"brownian_blockade": self._field.error_of("blockade") / 2}
 
     def run(self, number: int, stride: int, monitor: Callable[[], None]) -> Batch:
         """With steps `stride` times the usual length."""
-        settings, region, step = self._settings, self._field._region, stride * self.step_nm
+        settings, region, step = self._settings, self._field.region, stride * self.step_nm
         if step not in self._dynamics:
             low, high = self._exits[0] - 10 * step, self._exits[1] + 10 * step
             box = shapely.box(0, low, region.extent.r_nm, high)
             self._dynamics[step] = Dynamics(
-                self._field._at,
+                self._field.at,
                 box - region.layout.solid.buffer(region.keep_off_nm, quad_segs=16),
                 self._channel.bulk_diffusivity_nm2_per_ns,
-                self._channel.solution.kT_pN_nm,
+                self._channel.electrolyte.kT_pN_nm,
                 step,
             )
         random = np.random.default_rng([settings.seed, number])

@@ -5,10 +5,10 @@ from __future__ import annotations
 import shapely
 from mpi4py import MPI
 
-from hpc_pnps.case.electrolyte import Solution
+from hpc_pnps.case.electrolyte import Electrolyte
 from hpc_pnps.case.layout import Boundary, Layout, Material, Segment, Surface
 from hpc_pnps.errors import SolveError
-from hpc_pnps.simulation.adaptive import Outcome, State, solve_to_accuracy
+from hpc_pnps.simulation.adaptive import Outcome, TaskState, solve_to_accuracy
 from hpc_pnps.simulation.first_mesh import first_mesh
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
@@ -17,7 +17,7 @@ E_PER_NM2_PER_C_PER_M2 = 1e-18 / 1.602176634e-19
 
 
 def cylinder(
-    solution: Solution,
+    electrolyte: Electrolyte,
     radius_nm: float,
     z_nm: tuple[float, float],
     bottom: Boundary = Boundary.BOTTOM,
@@ -35,14 +35,14 @@ def cylinder(
         for segment, kind in faces.items()
     ]
     shape = shapely.box(0, low, radius_nm, high)
-    water = Material("water", solution.permittivity, shape, water=True)
+    water = Material("water", electrolyte.permittivity, shape, water=True)
     return Layout((water,), (Surface(Boundary.SYMMETRY), *surfaces), z_nm)
 
 
 def solve(comm: MPI.Comm, problem: Problem) -> Outcome:
     """By the same path as a user's task."""
     level = Level(problem, first_mesh(comm, problem))
-    outcome = solve_to_accuracy(level, State(), lambda _level, _stage: None)
+    outcome = solve_to_accuracy(level, TaskState(), lambda _level, _stage: None)
     if outcome.shortfall:
         raise SolveError(outcome.shortfall)
     return outcome

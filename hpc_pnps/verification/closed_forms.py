@@ -7,8 +7,9 @@ import math
 import numpy as np
 from mpi4py import MPI
 
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.layout import Boundary, Sphere
-from hpc_pnps.case.schema import Electrolyte, Solver
+from hpc_pnps.case.schema import ElectrolyteKeys, Solver
 from hpc_pnps.physics.conditions import Conditions
 from hpc_pnps.simulation.adaptive import Outcome
 from hpc_pnps.simulation.fields import physical_fields, sample
@@ -36,58 +37,62 @@ def faxen(ratio: float) -> float:
 
 
 def flat_wall_potential_mV(comm: MPI.Comm, charge_C_per_m2: float, salt_mM: float) -> float:
-    water = Electrolyte(concentration_mM=salt_mM, temperature_K=298.15, permittivity=78.5)
-    solution, charge = water._solution(), charge_C_per_m2 * E_PER_NM2_PER_C_PER_M2
-    debye = solution.debye_length_nm
-    layout = cylinder(solution, debye / 2, (0, 12 * debye), Boundary.WALL, Boundary.BARREL, charge)
+    water = ElectrolyteKeys(concentration_mM=salt_mM, temperature_K=298.15, permittivity=78.5)
+    electrolyte, charge = electrolyte_of(water), charge_C_per_m2 * E_PER_NM2_PER_C_PER_M2
+    debye = electrolyte.debye_length_nm
+    layout = cylinder(
+        electrolyte, debye / 2, (0, 12 * debye), Boundary.WALL, Boundary.BARREL, charge
+    )
     settings = _AT_REST.model_copy(update={"accuracy": 1e-4, "estimate_error": False})
     return _potential_mV(
-        solve(comm, Problem(layout, Conditions(solution), settings, 2)), debye / 4, 0
+        solve(comm, Problem(layout, Conditions(electrolyte), settings, 2)), debye / 4, 0
     )
 
 
 def charged_sphere_potential_mV(comm: MPI.Comm) -> tuple[float, float]:
     """Computed and exact: ζ = σa / ε(1 + κa), for a charge weak enough to be linear."""
-    solution, radius, charge = Electrolyte()._solution(), 1.0, 0.02
-    layout = cylinder(solution, 10, (-10, 10)).with_molecule(Sphere(0, 0, radius), 12, charge)
-    outcome = solve(comm, Problem(layout, Conditions(solution), _AT_REST, 2))
-    permittivity = solution.permittivity * solution.vacuum_permittivity_per_nm
-    zeta = charge / (4 * math.pi * radius * permittivity * (1 + radius / solution.debye_length_nm))
-    return _potential_mV(outcome, radius, 0), zeta * solution.thermal_voltage_mV
+    electrolyte, radius, charge = electrolyte_of(ElectrolyteKeys()), 1.0, 0.02
+    layout = cylinder(electrolyte, 10, (-10, 10)).with_molecule(Sphere(0, 0, radius), 12, charge)
+    outcome = solve(comm, Problem(layout, Conditions(electrolyte), _AT_REST, 2))
+    permittivity = electrolyte.permittivity * electrolyte.vacuum_permittivity_per_nm
+    zeta = charge / (
+        4 * math.pi * radius * permittivity * (1 + radius / electrolyte.debye_length_nm)
+    )
+    return _potential_mV(outcome, radius, 0), zeta * electrolyte.thermal_voltage_mV
 
 
 def tube_drag(comm: MPI.Comm, ratio: float) -> float:
     """One closed end leaves no net flow."""
-    solution = Electrolyte()._solution()
-    layout = cylinder(solution, 1, (-8, 8), Boundary.WALL, Boundary.WALL)
+    electrolyte = electrolyte_of(ElectrolyteKeys())
+    layout = cylinder(electrolyte, 1, (-8, 8), Boundary.WALL, Boundary.WALL)
     layout = layout.with_molecule(Sphere(0, 0, ratio), 12, 0)
-    problem = Problem(layout, Conditions(solution), _AT_REST, 2, mobility=True)
+    problem = Problem(layout, Conditions(electrolyte), _AT_REST, 2, mobility=True)
     return 1 / _mobility(solve(comm, problem), 2)
 
 
 def mobility_along_plane(comm: MPI.Comm, ratio: float) -> float:
     """A unit sphere over the floor of a box that is a hundred times its distance."""
-    solution, height = Electrolyte()._solution(), 1 / ratio
-    layout = cylinder(solution, 100 * height, (0, 100 * height), Boundary.WALL)
+    electrolyte, height = electrolyte_of(ElectrolyteKeys()), 1 / ratio
+    layout = cylinder(electrolyte, 100 * height, (0, 100 * height), Boundary.WALL)
     layout = layout.with_molecule(Sphere(0, height, 1), 12, 0)
     settings = Solver(accuracy=0.004, equations="poisson-boltzmann")
-    return _mobility(solve(comm, Problem(layout, Conditions(solution), settings, 3, True)), 0)
+    return _mobility(solve(comm, Problem(layout, Conditions(electrolyte), settings, 3, True)), 0)
 
 
 def henry_function(comm: MPI.Comm, kappa_a: float) -> float:
     """The speed of a free sphere is its mobility times the force that would hold it still."""
-    solution = Electrolyte()._solution()
-    radius, debye = kappa_a * solution.debye_length_nm, solution.debye_length_nm
+    electrolyte = electrolyte_of(ElectrolyteKeys())
+    radius, debye = kappa_a * electrolyte.debye_length_nm, electrolyte.debye_length_nm
     reach = 60 * max(radius, debye)
-    permittivity = solution.permittivity * solution.vacuum_permittivity_per_nm
+    permittivity = electrolyte.permittivity * electrolyte.vacuum_permittivity_per_nm
     zeta, field = 0.05, 0.05 / max(radius, debye)  # weak, in kT/q and kT/q nm
     charge = zeta * 4 * math.pi * radius * permittivity * (1 + kappa_a)
     # The wall holds the water still. It changes a free sphere's speed only as (a/R)³.
-    layout = cylinder(solution, reach, (-reach, reach), side=Boundary.WALL)
+    layout = cylinder(electrolyte, reach, (-reach, reach), side=Boundary.WALL)
     layout = layout.with_molecule(Sphere(0, 0, radius), 1, charge)
-    conditions = Conditions(solution, 2 * reach * field * solution.thermal_voltage_mV)
+    conditions = Conditions(electrolyte, 2 * reach * field * electrolyte.thermal_voltage_mV)
     outcome = solve(comm, Problem(layout, conditions, Solver(accuracy=2e-4), 2, mobility=True))
-    force = outcome.found.forces_pN[:, 2].sum() / solution.kT_pN_nm
+    force = outcome.found.forces_pN[:, 2].sum() / electrolyte.kT_pN_nm
     speed_times_viscosity = _mobility(outcome, 2) * force / (6 * math.pi * radius)
     return float(speed_times_viscosity / (2 / 3 * permittivity * zeta * field))
 

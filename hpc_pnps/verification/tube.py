@@ -10,9 +10,9 @@ from mpi4py import MPI
 from scipy.integrate import simpson, solve_bvp
 
 from hpc_pnps._collective import total
-from hpc_pnps.case.electrolyte import PER_NM3_PER_MM
+from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, electrolyte_of
 from hpc_pnps.case.layout import Boundary
-from hpc_pnps.case.schema import Electrolyte, Solver
+from hpc_pnps.case.schema import ElectrolyteKeys, Solver
 from hpc_pnps.geometry.cells import change_degree, in_space
 from hpc_pnps.geometry.meshing import mesh_layout
 from hpc_pnps.geometry.sizes import Grading
@@ -33,9 +33,9 @@ class Tube:
     """Everything follows from the radial Poisson-Boltzmann equation, solved by collocation."""
 
     def __init__(self) -> None:
-        self.solution = solution = Electrolyte()._solution()
-        self._permittivity = solution.permittivity * solution.vacuum_permittivity_per_nm
-        slope, screening = CHARGE_E_PER_NM2 / self._permittivity, solution.debye_length_nm**-2
+        self.electrolyte = electrolyte = electrolyte_of(ElectrolyteKeys())
+        self._permittivity = electrolyte.permittivity * electrolyte.vacuum_permittivity_per_nm
+        slope, screening = CHARGE_E_PER_NM2 / self._permittivity, electrolyte.debye_length_nm**-2
         r = np.linspace(0, RADIUS_NM, 50)
         self._radial = solve_bvp(
             lambda _, y: np.array([y[1], screening * np.sinh(y[0])]),
@@ -46,7 +46,7 @@ class Tube:
             tol=1e-10,
             max_nodes=100_000,
         ).sol
-        self._field = BIAS_MV / solution.thermal_voltage_mV / LENGTH_NM
+        self._field = BIAS_MV / electrolyte.thermal_voltage_mV / LENGTH_NM
 
     def potential(self, r_nm: np.ndarray) -> np.ndarray:
         """φ*, in kT/q."""
@@ -54,10 +54,10 @@ class Tube:
 
     def profiles(self, r_nm: np.ndarray) -> dict[str, np.ndarray]:
         """Named like the solver's fields. The velocity is axial."""
-        solution, potential = self.solution, self.potential(r_nm)
-        bulk = solution.ions[0].top_mM
-        slip = self._permittivity * self._field / scales.viscosity(solution)
-        osmotic = 2 * bulk * PER_NM3_PER_MM * solution.kT_pN_nm * scales.KPA_PER_PN_PER_NM2
+        electrolyte, potential = self.electrolyte, self.potential(r_nm)
+        bulk = electrolyte.ions[0].top_mM
+        slip = self._permittivity * self._field / scales.viscosity(electrolyte)
+        osmotic = 2 * bulk * PER_NM3_PER_MM * electrolyte.kT_pN_nm * scales.KPA_PER_PN_PER_NM2
         return {
             "concentration_cation_mM": bulk * np.exp(-potential),
             "concentration_anion_mM": bulk * np.exp(potential),
@@ -69,7 +69,7 @@ class Tube:
     def current_pA(self) -> float:
         r = np.linspace(0, RADIUS_NM, 4001)
         cations, anions, velocity, _ = self.profiles(r).values()
-        drift = self.solution.ions[0].diffusivity_nm2_per_ns * self._field
+        drift = self.electrolyte.ions[0].diffusivity_nm2_per_ns * self._field
         flux = PER_NM3_PER_MM * (drift * (cations + anions) + velocity * (cations - anions))
         return float(scales.PA_PER_CHARGE_PER_NS * simpson(2 * math.pi * r * flux, x=r))
 
@@ -79,14 +79,14 @@ class Tube:
         """Each mesh halves the cells of the one before."""
         ends = (-LENGTH_NM / 2, LENGTH_NM / 2)
         layout = cylinder(
-            self.solution, RADIUS_NM, ends, Boundary.BOTTOM, Boundary.WALL, CHARGE_E_PER_NM2
+            self.electrolyte, RADIUS_NM, ends, Boundary.BOTTOM, Boundary.WALL, CHARGE_E_PER_NM2
         )
-        conditions = Conditions(self.solution, BIAS_MV, self.potential)
+        conditions = Conditions(self.electrolyte, BIAS_MV, self.potential)
         problem = Problem(layout, conditions, settings or Solver(tolerance=1e-7), dimension)
         for count in range(meshes):
             size = (0.4 if dimension == 2 else 0.56) / 2**count
             grading = Grading(9, 9, 9, 9, 9, 9, largest_nm=size)
-            domain = mesh_layout(comm, layout, self.solution, grading, dimension)
+            domain = mesh_layout(comm, layout, self.electrolyte, grading, dimension)
             level = Level(problem, domain)
             yield level, level.solve()
 

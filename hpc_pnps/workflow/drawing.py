@@ -7,22 +7,22 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from hpc_pnps.case.loading import Study
+from hpc_pnps.case.loading import Setup
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import Case
 from hpc_pnps.case.tasks import Rows, case_of_row
 from hpc_pnps.errors import SetupError, StoreError
-from hpc_pnps.report import section, style
+from hpc_pnps.report import pore_plots, style
 from hpc_pnps.workflow.stack import import_solver
 
 
-def draw_geometry(study: Study, rows: Rows, path: Path) -> str:
+def draw_geometry(setup: Setup, rows: Rows, path: Path) -> str:
     """Returns a line for the user. A picture that cannot be made does not fail the check."""
-    case = case_of_row(study, rows, 0)
+    case = case_of_row(setup, rows, 0)
     try:
         if case.mesh is None:
             radius = case.molecule.radius_nm if case.molecule else None
-            page = section.geometry_plot(empty_pore(case), rows, radius)
+            page = pore_plots.geometry_plot(empty_pore(case), rows, radius)
         else:
             page = _own_mesh(case)
         return f"Drew the cross-section in {style.save(page, path)}"
@@ -41,6 +41,6 @@ def _own_mesh(case: Case) -> Figure:
     dimension = cells.points.shape[1]
     vertices = cells.points[cells.nodes[:, : dimension + 1]]
     cut, corners = cut_at_y0(vertices)
-    return section.mesh_plot(
+    return pore_plots.mesh_plot(
         np.asarray(corners @ vertices[cut])[..., [0, -1]], cells.material[cut], layout
     )

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hpc_pnps.case.checks import why_unused
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.keys import POSITION_AXES, flatten
-from hpc_pnps.case.loading import Study, make_study
+from hpc_pnps.case.loading import Setup
 from hpc_pnps.case.tasks import Rows, physics_of, rows_of
 from hpc_pnps.errors import InputError
 from hpc_pnps.store.files import DamagedError, open_hdf5, set_aside
@@ -15,34 +16,29 @@ from hpc_pnps.store.plan import PLAN, Plan
 from hpc_pnps.workflow.stack import versions
 
 
-def first_rows(study: Study) -> Rows:
+def first_rows(setup: Setup) -> Rows:
     """All the rows of a sweep, or those that a map starts with."""
-    if study.map is None:
-        return rows_of(study)
+    if setup.map is None:
+        return rows_of(setup)
     from hpc_pnps.workflow.mapping import first_positions
 
-    return rows_of(study, first_positions(study))
+    return rows_of(setup, first_positions(setup))
 
 
-def plan_for(study: Study, rows: Rows) -> Plan:
-    case = study.case
+def plan_for(setup: Setup, rows: Rows) -> Plan:
+    case = setup.case
     resolved = {k: value for k, value in flatten(case).items() if not why_unused(case, k)}
     tables = case.model_dump(mode="json", exclude_unset=True) | {
-        "transport": study.transport.model_dump(mode="json", exclude_unset=True)
+        "transport": setup.transport.model_dump(mode="json", exclude_unset=True)
     }
-    swept = [key for axis in study.axes for key in axis.keys]
-    if study.map is not None:
-        tables["map"] = study.map.model_dump(mode="json")
-        resolved |= flatten(study.map, "map.")
+    swept = [key for axis in setup.axes for key in axis.keys]
+    if setup.map is not None:
+        tables["map"] = setup.map.model_dump(mode="json")
+        resolved |= flatten(setup.map, "map.")
         swept = list(POSITION_AXES)
-    ions = [ion.name for ion in case.electrolyte._solution().ions]
-    name, warnings = Path(study.source).name, _warnings(rows)
+    ions = [ion.name for ion in electrolyte_of(case.electrolyte).ions]
+    name, warnings = Path(setup.source).name, _warnings(rows)
     return Plan(name, tables, resolved, physics_of(case), swept, ions, warnings, versions(), rows)
-
-
-def study_of(plan: Plan, overrides: dict[str, object] | None = None) -> Study:
-    """The stored case again. Its sweep lives on in the plan's rows."""
-    return make_study(plan.tables, overrides or {}, plan.name, Path())
 
 
 def admit(run: Path, plan: Plan, log: Callable[[str], None]) -> None:

@@ -11,37 +11,36 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hpc_pnps.case.layout import Layout
-from hpc_pnps.case.loading import Study
+from hpc_pnps.case.loading import Setup
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.tasks import case_of_row
+from hpc_pnps.curves.figures import iv_summaries
 from hpc_pnps.errors import InputError
-from hpc_pnps.report import section, style, transport_plots
+from hpc_pnps.report import pore_plots, style, transport_plots
 from hpc_pnps.report.digits import to_its_error
 from hpc_pnps.report.html import Section, render
-from hpc_pnps.report.iv import iv_summaries
 from hpc_pnps.report.sweeps import sweep_plots
 from hpc_pnps.report.terminal import main_columns
 from hpc_pnps.store.arrays import SLICE, read_arrays
 from hpc_pnps.store.files import write_whole, writing
-from hpc_pnps.store.plan import Plan, plan_of_run
-from hpc_pnps.store.results import Table, read_table
+from hpc_pnps.store.plan import Plan, plan_of_run, setup_of
+from hpc_pnps.store.results import Results, load_results
 from hpc_pnps.workflow import transport_files
 from hpc_pnps.workflow.mapping import map_of
-from hpc_pnps.workflow.planning import study_of
 
 MOST_ROWS = 300
 
 
 def write_report(run: Path, folder: Path) -> Path:
     """Writes `report.html`, and its pictures into `plots`."""
-    plan, table = plan_of_run(run), read_table(run)
-    study = study_of(plan)
+    plan, table = plan_of_run(run), load_results(run)
+    setup = setup_of(plan)
     sections = [
-        *_geometry(study, plan),
-        *_fields(run, study, plan),
-        *(_map(study, table) if study.map else _profiles(study, plan, table)),
+        *_geometry(setup, plan),
+        *_fields(run, setup, plan),
+        *(_map(setup, table) if setup.map else _profiles(setup, plan, table)),
         *_transport(run, table),
-        *_rows(study, plan, table),
+        *_rows(setup, plan, table),
         _provenance(plan, table),
     ]
     counts = Counter(table["status"])
@@ -63,70 +62,70 @@ def write_report(run: Path, folder: Path) -> Path:
     return folder / "report.html"
 
 
-def save_sweep_plots(run: Path, study: Study, swept: list[str], table: Table) -> list[Path]:
+def save_sweep_plots(run: Path, setup: Setup, swept: list[str], table: Results) -> list[Path]:
     """The plots that `run` leaves beside its tables."""
     return [
-        style.save(page, run / f"{name}.png") for name, page in _plots(study, swept, table).items()
+        style.save(page, run / f"{name}.png") for name, page in _plots(setup, swept, table).items()
     ]
 
 
-def _plots(study: Study, swept: list[str], table: Table) -> dict[str, Figure]:
-    if study.map is None or study.map.r_nm == 0:
-        return sweep_plots(study.case, swept, table)
+def _plots(setup: Setup, swept: list[str], table: Results) -> dict[str, Figure]:
+    if setup.map is None or setup.map.r_nm == 0:
+        return sweep_plots(setup.case, swept, table)
     try:
-        return {"map": transport_plots.map_plot(map_of(study, table))}
+        return {"map": transport_plots.map_plot(map_of(setup, table))}
     except InputError:  # too few positions yet
         return {}
 
 
-def _layout(study: Study, plan: Plan, row: int) -> Layout | None:
-    return None if study.case.mesh else empty_pore(case_of_row(study, plan.rows, row))
+def _layout(setup: Setup, plan: Plan, row: int) -> Layout | None:
+    return None if setup.case.mesh else empty_pore(case_of_row(setup, plan.rows, row))
 
 
-def _geometry(study: Study, plan: Plan) -> Iterator[Section]:
-    if layout := _layout(study, plan, 0):
-        molecule = case_of_row(study, plan.rows, 0).molecule
-        page = section.geometry_plot(layout, plan.rows, molecule.radius_nm if molecule else None)
+def _geometry(setup: Setup, plan: Plan) -> Iterator[Section]:
+    if layout := _layout(setup, plan, 0):
+        molecule = case_of_row(setup, plan.rows, 0).molecule
+        page = pore_plots.geometry_plot(layout, plan.rows, molecule.radius_nm if molecule else None)
         yield Section("Geometry", images={"geometry": style.png(page)})
 
 
-def _fields(run: Path, study: Study, plan: Plan) -> Iterator[Section]:
+def _fields(run: Path, setup: Setup, plan: Plan) -> Iterator[Section]:
     arrays = read_arrays(run / SLICE)
     if arrays is not None and arrays["task"] in plan.rows.keys and len(arrays["x_nm"]):
         row = plan.rows.keys.index(str(arrays["task"]))
         values = ", ".join(f"{key} = {plan.rows.columns[key][row]:g}" for key in plan.swept)
-        page = section.field_plot(arrays, _layout(study, plan, row))
+        page = pore_plots.field_plot(arrays, _layout(setup, plan, row))
         line = f"Row {row}{f' ({values})' if values else ''}, on the plane through the axis."
         yield Section("Fields", [line], images={"fields": style.png(page)})
 
 
-def _profiles(study: Study, plan: Plan, table: Table) -> Iterator[Section]:
-    if plots := _plots(study, plan.swept, table):
+def _profiles(setup: Setup, plan: Plan, table: Results) -> Iterator[Section]:
+    if plots := _plots(setup, plan.swept, table):
         found = Section("Sweep", ["Error bars show each row's error estimate."])
         found.images = {name: style.png(page) for name, page in plots.items()}
-        for label, figures in iv_summaries(study.case, plan.swept, table)[:MOST_ROWS]:
+        for label, figures in iv_summaries(setup.case, plan.swept, table)[:MOST_ROWS]:
             found.tables.append(
                 {"curve": [label]} | {n: [to_its_error(*v)] for n, v in figures.items()}
             )
         yield found
 
 
-def _map(study: Study, table: Table) -> Iterator[Section]:
-    assert study.map is not None
+def _map(setup: Setup, table: Results) -> Iterator[Section]:
+    assert setup.map is not None
     try:
-        field = map_of(study, table)
+        field = map_of(setup, table)
     except InputError:
         yield Section("Map", ["Too few positions are solved to draw it."])
         return
     line = (
         f"Interpolated between the dots. The largest error expected is {field.error_estimate:.2g} "
-        f"of each quantity's range; the tolerance is {study.map.tolerance:g}."
+        f"of each quantity's range; the tolerance is {setup.map.tolerance:g}."
     )
-    pages = _plots(study, ["z_nm"], table)
+    pages = _plots(setup, ["z_nm"], table)
     yield Section("Map", [line], images={name: style.png(page) for name, page in pages.items()})
 
 
-def _transport(run: Path, table: Table) -> Iterator[Section]:
+def _transport(run: Path, table: Results) -> Iterator[Section]:
     summary, remarks = transport_files.read_summary(run, table)
     if remarks and not summary:
         yield Section("Transport", remarks)
@@ -143,9 +142,9 @@ def _transport(run: Path, table: Table) -> Iterator[Section]:
         yield Section("Transport", remarks, [rows], images)
 
 
-def _rows(study: Study, plan: Plan, table: Table) -> Iterator[Section]:
+def _rows(setup: Setup, plan: Plan, table: Results) -> Iterator[Section]:
     count = len(table["status"])
-    columns = main_columns(plan.swept, table, study.case.solver.accuracy, MOST_ROWS)
+    columns = main_columns(plan.swept, table, setup.case.solver.accuracy, MOST_ROWS)
     lines = [f"The first {MOST_ROWS} of {count} rows. results.csv has all."] * (count > MOST_ROWS)
     yield Section("Results", lines, [{"row": list(range(min(count, MOST_ROWS)))} | columns])
     rows = np.flatnonzero(table["message"] != "")
@@ -161,7 +160,7 @@ def _rows(study: Study, plan: Plan, table: Table) -> Iterator[Section]:
     )
 
 
-def _provenance(plan: Plan, table: Table) -> Section:
+def _provenance(plan: Plan, table: Results) -> Section:
     tasks = np.unique(table["task"].astype(str), return_index=True)[1]
     makers = ", ".join(sorted(set(table["made_by"]) - {""})) or "none yet"
     line = f"{np.nansum(table['seconds'][tasks]):.0f} s of solving, by hpc-pnps {makers}."

@@ -13,7 +13,7 @@ from hpc_pnps._timing import phase
 from hpc_pnps.batch.farm import Farm
 from hpc_pnps.batch.progress import log
 from hpc_pnps.batch.signals import StopRequest
-from hpc_pnps.case.loading import Study
+from hpc_pnps.case.loading import Setup
 from hpc_pnps.case.tasks import Rows, case_of_row, dimension_of, rows_of
 from hpc_pnps.geometry.user_mesh import read_mesh
 from hpc_pnps.simulation.preparation import compile_ahead
@@ -21,7 +21,7 @@ from hpc_pnps.store import checkpoints, corrections
 from hpc_pnps.store.arrays import SLICE, read_arrays
 from hpc_pnps.store.plan import Plan
 from hpc_pnps.store.records import read_records
-from hpc_pnps.store.results import Table, table_of, write_results
+from hpc_pnps.store.results import Results, table_of, write_results
 from hpc_pnps.workflow import planning, saved_fields
 from hpc_pnps.workflow.worker import Worker
 
@@ -31,15 +31,15 @@ class Summary:
     """How a run ended. Only rank 0 has one."""
 
     plan: Plan
-    table: Table
+    table: Results
     files: list[Path]
     stopped_by: str
     remark: str = ""  # on a map that fell short
 
 
-def run_study(
+def run_setup(
     world: MPI.Comm,
-    study: Study,
+    setup: Setup,
     run: Path,
     stop: StopRequest,
     ranks_per_task: int = 1,
@@ -48,12 +48,12 @@ def run_study(
     """Everything is checked before anything is written."""
 
     def checked_rows() -> Rows:
-        rows = planning.first_rows(study)
-        if study.case.mesh is not None:
-            read_mesh(study.case)
+        rows = planning.first_rows(setup)
+        if setup.case.mesh is not None:
+            read_mesh(setup.case)
         planning.refuse_foreign(run)
         if checkpoints.is_available():
-            checkpoints.backend(study.case.output.checkpoint_format)
+            checkpoints.backend(setup.case.output.checkpoint_format)
         else:
             log(
                 f"Tasks resume from their start. For field checkpoints: {checkpoints.HOW_TO_ENABLE}"
@@ -62,28 +62,28 @@ def run_study(
 
     rows: Rows | None = from_root(world, checked_rows)
     with Farm(world, run, stop, ranks_per_task) as farm:
-        sweep, remark = _Sweep(farm, study, retry_failed), ""
+        sweep, remark = _Sweep(farm, setup, retry_failed), ""
         while rows is not None:
             sweep.solve(rows)
-            if study.map is None or farm.stopped_by:
+            if setup.map is None or farm.stopped_by:
                 break
             rows, remark = from_root(world, sweep.next_round)
         return on_root(world, lambda: sweep.conclude(remark))
 
 
 class _Sweep:
-    def __init__(self, farm: Farm, study: Study, retry_failed: bool) -> None:
-        self._farm, self._study, self._retry_failed = farm, study, retry_failed
+    def __init__(self, farm: Farm, setup: Setup, retry_failed: bool) -> None:
+        self._farm, self._study, self._retry_failed = farm, setup, retry_failed
         self._plan: Plan | None = None  # on rank 0
         self._warned: set[str] = set()
 
     def solve(self, rows: Rows) -> None:
-        farm, study, world = self._farm, self._study, self._farm.world
+        farm, setup, world = self._farm, self._study, self._farm.world
         first_rows, with_fields = rows.distinct(), self._tasks_with_fields(rows)
-        self._plan = on_root(world, lambda: planning.plan_for(study, rows))
+        self._plan = on_root(world, lambda: planning.plan_for(setup, rows))
         again = from_root(world, lambda: self._to_solve_again(rows, with_fields))
         to_do = farm.prepare(
-            list(first_rows), self._admit, self._retry_failed, again, shareable=study.map is None
+            list(first_rows), self._admit, self._retry_failed, again, shareable=setup.map is None
         )
         if self._plan is not None:
             for warning in self._plan.warnings:
@@ -95,10 +95,10 @@ class _Sweep:
         if not to_do:
             return
         # Tasks come dearest first, so the two ends hold every dimension.
-        ends = [case_of_row(study, rows, first_rows[key]) for key in (to_do[0], to_do[-1])]
+        ends = [case_of_row(setup, rows, first_rows[key]) for key in (to_do[0], to_do[-1])]
         compile_ahead(world, ends[0].solver, {dimension_of(case) for case in ends})
         pictured = from_root(world, lambda: self._task_to_picture(rows, first_rows, to_do))
-        farm.work(Worker(farm.run, study, rows, first_rows, with_fields, pictured))
+        farm.work(Worker(farm.run, setup, rows, first_rows, with_fields, pictured))
 
     def next_round(self) -> tuple[Rows | None, str]:
         from hpc_pnps.workflow.mapping import more_positions
@@ -130,7 +130,7 @@ class _Sweep:
                 again.add(key)
         return again
 
-    def _plots(self, table: Table) -> list[Path]:
+    def _plots(self, table: Results) -> list[Path]:
         from hpc_pnps.workflow.reporting import save_sweep_plots  # Matplotlib is slow to load
 
         assert self._plan is not None
@@ -140,7 +140,7 @@ class _Sweep:
         assert self._plan is not None
         planning.admit(self._farm.run, self._plan, log)
 
-    def _table(self) -> Table:
+    def _table(self) -> Results:
         assert self._plan is not None
         return table_of(self._plan.rows, self._plan.ions, read_records(self._farm.run)[0])
 

@@ -16,7 +16,7 @@ from hpc_pnps.report.digits import an_error, to_its_error
 from hpc_pnps.store import corrections
 from hpc_pnps.store.arrays import read_arrays, write_arrays
 from hpc_pnps.store.files import writing
-from hpc_pnps.store.results import Table, write_csv
+from hpc_pnps.store.results import Results, write_csv
 from hpc_pnps.transport.analysis import Analysis, Columns
 from hpc_pnps.transport.errors import error_name
 
@@ -34,11 +34,11 @@ class Findings:
     trace: Columns = field(default_factory=dict)
 
     @property
-    def summary(self) -> Table:
+    def summary(self) -> Results:
         names = sorted(self.analyses[0].figures, key=lambda name: "_error" in name)
         return self.stacked([{n: np.array([a.figures[n]]) for n in names} for a in self.analyses])
 
-    def stacked(self, tables: list[Columns]) -> Table:
+    def stacked(self, tables: list[Columns]) -> Results:
         """One table for all analyses, led by their swept keys."""
         lengths = [len(next(iter(table.values()))) for table in tables]
         swept = {key: np.repeat([v[key] for v in self.values], lengths) for key in self.values[0]}
@@ -46,7 +46,7 @@ class Findings:
 
 
 def write_findings(
-    folder: Path, findings: Findings, case: Case, settings: Transport, results: Table
+    folder: Path, findings: Findings, case: Case, settings: Transport, results: Results
 ) -> None:
     analyses = findings.analyses
     tables = {
@@ -87,7 +87,7 @@ def write_findings(
     )
 
 
-def read_summary(run: Path, results: Table) -> tuple[Table, list[str]]:
+def read_summary(run: Path, results: Results) -> tuple[Results, list[str]]:
     """The figures, if there are any, and remarks on them."""
     arrays = read_arrays(run / FOLDER / "transport.h5")
     if arrays is None:
@@ -101,7 +101,7 @@ def read_summary(run: Path, results: Table) -> tuple[Table, list[str]]:
     return {name: arrays[f"summary {name}"] for name in about["order"]}, stale + about["refusals"]
 
 
-def readable(summary: Table) -> dict[str, list[str]]:
+def readable(summary: Results) -> dict[str, list[str]]:
     """By quantity, each value with its error and no more digits than that allows."""
     return {
         name: [
@@ -115,5 +115,5 @@ def readable(summary: Table) -> dict[str, list[str]]:
     }
 
 
-def _digest(results: Table) -> str:
+def _digest(results: Results) -> str:
     return hashlib.sha256(" ".join(results["task"] + results["status"]).encode()).hexdigest()

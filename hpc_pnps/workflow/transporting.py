@@ -18,26 +18,25 @@ from hpc_pnps.batch.farm import Assignment, Farm
 from hpc_pnps.batch.progress import log
 from hpc_pnps.batch.signals import StopRequest
 from hpc_pnps.case.keys import POSITION_AXES
-from hpc_pnps.case.loading import Study, naming
+from hpc_pnps.case.loading import Setup, naming
 from hpc_pnps.case.schema import Case
 from hpc_pnps.case.tasks import case_of_row, physics_of, rows_of, without_molecule
+from hpc_pnps.curves.series import curves, errors_of
 from hpc_pnps.errors import InputError, SolveError, Stopped
-from hpc_pnps.report.series import curves, errors_of
 from hpc_pnps.simulation.empty_pore import sampled_fields
 from hpc_pnps.simulation.task import Simulator
 from hpc_pnps.store.arrays import read_arrays, write_arrays
 from hpc_pnps.store.corrections import TRANSPORT_REVISION
-from hpc_pnps.store.plan import Plan, plan_of_run
+from hpc_pnps.store.plan import Plan, plan_of_run, setup_of
 from hpc_pnps.store.records import Record, read_records
-from hpc_pnps.store.results import Table, read_table, table_of
+from hpc_pnps.store.results import Results, load_results, table_of
 from hpc_pnps.transport import analysis, sampling, trajectories
 from hpc_pnps.transport.analysis import Columns
 from hpc_pnps.transport.axis import AxialMotion
 from hpc_pnps.transport.errors import error_name
-from hpc_pnps.transport.force_map import ForceMap
+from hpc_pnps.transport.force_map import Interpolant
 from hpc_pnps.transport.relaxation import relaxation_rates_per_ns
 from hpc_pnps.workflow.mapping import map_of
-from hpc_pnps.workflow.planning import study_of
 from hpc_pnps.workflow.stack import import_slepc
 from hpc_pnps.workflow.transport_files import FOLDER, Findings, write_findings
 
@@ -66,11 +65,11 @@ class _Curve:
 
 @dataclass
 class _Job:
-    study: Study
-    table: Table
+    setup: Setup
+    table: Results
     curves: list[_Curve] = field(default_factory=list)
     refusals: list[str] = field(default_factory=list)
-    force_map: ForceMap | None = None
+    force_map: Interpolant | None = None
     release: trajectories.Release | None = None
     batches: dict[str, tuple[int, int]] = field(default_factory=dict)  # number and stride, by key
     samples: dict[str, Case] = field(default_factory=dict)  # that a map's axis still needs
@@ -133,16 +132,16 @@ def _prepare(run: Path, overrides: Mapping[str, Any]) -> _Job:
         if not key.startswith("transport."):
             raise InputError(f"--set {key}: only transport keys can change once a run is solved.")
     plan = plan_of_run(run)
-    job = _Job(study_of(plan, dict(overrides)), read_table(run))
+    job = _Job(setup_of(plan, dict(overrides)), load_results(run))
     with naming(str(run)):
-        if job.study.case.molecule is None or job.study.case.mesh or "z_nm" not in plan.swept:
+        if job.setup.case.molecule is None or job.setup.case.mesh or "z_nm" not in plan.swept:
             raise InputError(
                 "transport needs the force on a molecule along the pore. Run a case with "
                 "[sweep] z_nm = ..., or with a [map]."
             )
         if pending := int((job.table["status"] == "pending").sum()):
             raise InputError(f"{pending} rows are not solved yet. Finish the run first.")
-        found = _of_map(job, plan, run) if job.study.map else _of_sweep(job, plan)
+        found = _of_map(job, plan, run) if job.setup.map else _of_sweep(job, plan)
         if job.samples:
             return job
         for curve in found:
@@ -150,15 +149,15 @@ def _prepare(run: Path, overrides: Mapping[str, Any]) -> _Job:
                 analysis.require_usable(curve.case, curve.samples)
                 job.curves.append(curve)
             except InputError as error:
-                hint = " In a map, change map.z_nm instead." if job.study.map else ""
+                hint = " In a map, change map.z_nm instead." if job.setup.map else ""
                 job.refusals.append(f"{curve.label}{': ' * bool(curve.label)}{error}{hint}")
         if not job.curves:
             raise InputError("\n".join(job.refusals[:10]) or _NOT_ON_AXIS)
         if (
             job.force_map
-            and job.study.map
-            and job.study.map.r_nm
-            and job.study.transport.trajectories
+            and job.setup.map
+            and job.setup.map.r_nm
+            and job.setup.transport.trajectories
         ):
             _plan_trajectories(job, job.force_map)
     return job
@@ -177,12 +176,12 @@ def _of_sweep(job: _Job, plan: Plan) -> list[_Curve]:
     for label, rows in curves(table, others, "z_nm"):
         rows = rows[np.unique(table["z_nm"][rows], return_index=True)[1]]
         values = {key: float(table[key][rows[0]]) for key in others}
-        case = case_of_row(job.study, plan.rows, int(rows[0]))
+        case = case_of_row(job.setup, plan.rows, int(rows[0]))
         found.append(_Curve(label, values, case, _samples(case, table, rows)))
     return found
 
 
-def _samples(case: Case, table: Table, rows: np.ndarray) -> Columns:
+def _samples(case: Case, table: Results, rows: np.ndarray) -> Columns:
     table, accuracy = {name: values[rows] for name, values in table.items()}, case.solver.accuracy
     return {
         **{name: table[name] for name in ("z_nm", "F_z_pN", "F_drag_z_pN", "mobility_zz")},
@@ -193,28 +192,28 @@ def _samples(case: Case, table: Table, rows: np.ndarray) -> Columns:
 
 def _of_map(job: _Job, plan: Plan, run: Path) -> list[_Curve]:
     """From the map's solves on the axis, and more in 2D where they are too far apart."""
-    assert job.study.map is not None
-    job.force_map = map_of(job.study, job.table)
-    if job.force_map.error_estimate > job.study.map.tolerance:
+    assert job.setup.map is not None
+    job.force_map = map_of(job.setup, job.table)
+    if job.force_map.error_estimate > job.setup.map.tolerance:
         raise InputError(
             f"the map is too coarse: its error is about {job.force_map.error_estimate:.2g}, above "
             "map.tolerance. Run it again, with a larger map.max_points if it stopped there."
         )
-    case, channel = job.study.case, analysis.channel_of(job.study.case)
+    case, channel = job.setup.case, analysis.channel_of(job.setup.case)
     channel.require_room()
     on_axis = (job.table["x_nm"] == 0) & (job.table["status"] == "ok")
     on_axis &= np.isfinite(job.table["mobility_zz"])
     samples = _samples(case, job.table, np.flatnonzero(on_axis))
     in_2d = {"molecule.mobility": "auto", "solver.dimension": "auto", "output.blockade": False}
-    study, records = study_of(plan, dict(in_2d)), read_records(run / FOLDER)[0]
-    missing = np.linspace(min(job.study.map.z_nm), max(job.study.map.z_nm), 9)
+    setup, records = setup_of(plan, dict(in_2d)), read_records(run / FOLDER)[0]
+    missing = np.linspace(min(job.setup.map.z_nm), max(job.setup.map.z_nm), 9)
     for _ in range(_MOST_ROUNDS):
         known = np.isclose(missing[:, None], samples["z_nm"], 0, 1e-3 * np.ptp(missing)).any(axis=1)
         if len(missing := missing[~known]):
-            rows = rows_of(study, np.outer(missing, [0, 0, 1]))
+            rows = rows_of(setup, np.outer(missing, [0, 0, 1]))
             table = table_of(rows, plan.ions, records)
             if (table["status"] != "ok").any():
-                job.samples = {key: case_of_row(study, rows, i) for i, key in enumerate(rows.keys)}
+                job.samples = {key: case_of_row(setup, rows, i) for i, key in enumerate(rows.keys)}
                 return []
             more = _samples(case, table, np.arange(len(missing)))
             samples = {name: np.append(values, more[name]) for name, values in samples.items()}
@@ -225,13 +224,13 @@ def _of_map(job: _Job, plan: Plan, run: Path) -> list[_Curve]:
     return [_Curve("", {}, case, samples)]
 
 
-def _plan_trajectories(job: _Job, force_map: ForceMap) -> None:
-    settings = job.study.transport
-    job.release = trajectories.Release(force_map, analysis.channel_of(job.study.case), settings)
-    assert job.study.map is not None
-    basis = [list(job.table["task"]), job.study.map.model_dump(), job.release.step_nm]
+def _plan_trajectories(job: _Job, force_map: Interpolant) -> None:
+    settings = job.setup.transport
+    job.release = trajectories.Release(force_map, analysis.channel_of(job.setup.case), settings)
+    assert job.setup.map is not None
+    basis = [list(job.table["task"]), job.setup.map.model_dump(), job.release.step_nm]
     basis += [settings.start, settings.seed, settings.max_steps]
-    basis += [force_map._has_blockade]
+    basis += [force_map.has_blockade]
     for stride, number in product((1, 2), range(job.release.batches)):
         count = min(settings.trajectories, (number + 1) * trajectories.BATCH)
         job.batches[_digest([basis, number, count, stride])] = number, stride
@@ -243,7 +242,7 @@ def _conclude(folder: Path, job: _Job) -> Findings:
         empty = read_arrays(_empty_pore_file(folder, curve.empty_key))
         assert empty is not None
         result = analysis.analyse(
-            curve.label, curve.case, job.study.transport, curve.samples, empty
+            curve.label, curve.case, job.setup.transport, curve.samples, empty
         )
         result.figures.update(result.doubts.figures(_slowest_rates))
         findings.analyses.append(result)
@@ -251,7 +250,7 @@ def _conclude(folder: Path, job: _Job) -> Findings:
         findings.empty_pore = findings.empty_pore or empty
     if job.batches:
         _add_trajectories(findings, job, read_records(folder)[0])
-    write_findings(folder, findings, job.curves[0].case, job.study.transport, job.table)
+    write_findings(folder, findings, job.curves[0].case, job.setup.transport, job.table)
     return findings
 
 
@@ -269,9 +268,9 @@ def _add_trajectories(findings: Findings, job: _Job, records: Mapping[str, Recor
     )
     steps, seconds = (sum(batch[name] for batch in fine + coarse) for name in ("steps", "seconds"))
     log(f"{steps:,} Brownian steps took {seconds:.1f} s of CPU")
-    open_pore, result = job.force_map._empty_pA, findings.analyses[0]
+    open_pore, result = job.force_map.empty_pA, findings.analyses[0]
     findings.events = trajectories.gather(fine, open_pore)
-    if job.force_map._has_blockade:
+    if job.force_map.has_blockade:
         findings.trace = trajectories.current_trace(fine, open_pore)
     else:
         findings.remarks.append(
@@ -294,10 +293,10 @@ def _add_trajectories(findings: Findings, job: _Job, records: Mapping[str, Recor
         )
 
 
-def _errors_along_axis(result: analysis.Analysis, force_map: ForceMap) -> dict[str, float]:
+def _errors_along_axis(result: analysis.Analysis, force_map: Interpolant) -> dict[str, float]:
     """Of the logarithms of two Brownian means: what the map does to their likenesses in 1D."""
     doubts, z = result.doubts, result.doubts.motion.z_nm
-    at = force_map._at(np.column_stack([np.zeros(len(z)), z]))
+    at = force_map.at(np.column_stack([np.zeros(len(z)), z]))
     mapped = replace(doubts.motion, force_pN=at["F_z_pN"], mobility=at["mobility_zz"])
     doubts = replace(doubts, numerical=[*doubts.numerical, mapped])
     found = doubts.figures(lambda motion: motion.figures(1), reduced=False)

@@ -13,12 +13,12 @@ from hpc_pnps._collective import on_root
 from hpc_pnps._timing import current_phase, phase
 from hpc_pnps.batch.farm import Assignment
 from hpc_pnps.batch.progress import log, telling
-from hpc_pnps.case.loading import Study
+from hpc_pnps.case.loading import Setup
 from hpc_pnps.case.schema import Case
 from hpc_pnps.case.tasks import Rows, case_of_row
 from hpc_pnps.errors import Stopped
 from hpc_pnps.simulation import snapshot
-from hpc_pnps.simulation.adaptive import State
+from hpc_pnps.simulation.adaptive import TaskState
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.record import Record
 from hpc_pnps.simulation.slicing import cross_section
@@ -34,13 +34,13 @@ class Worker:
     def __init__(
         self,
         run: Path,
-        study: Study,
+        setup: Setup,
         rows: Rows,
         first_rows: Mapping[str, int],
         with_fields: Collection[str],
         pictured: str | None,
     ) -> None:
-        self._run, self._study, self._rows, self._first_rows = run, study, rows, first_rows
+        self._run, self._study, self._rows, self._first_rows = run, setup, rows, first_rows
         self._with_fields, self._pictured = with_fields, pictured
         self._simulator = Simulator(MPI.COMM_NULL)
 
@@ -87,7 +87,7 @@ class _Checkpointer(Supervisor):
             self._say("resumes from", snapshot.state_in(saved))
         return saved
 
-    def pause(self, level: Level, state: State, stage: str) -> None:
+    def pause(self, level: Level, state: TaskState, stage: str) -> None:
         task = self._task
         task.note_stage(f"{stage} {state.iterations}")
         cells = f"{level.domain.total_cells:,} cells"
@@ -107,7 +107,7 @@ class _Checkpointer(Supervisor):
         if stopping:
             raise Stopped
 
-    def _say(self, what: str, state: State) -> None:
+    def _say(self, what: str, state: TaskState) -> None:
         if self._task.comm.rank == 0:
             log(
                 f"row {self._row} {what} iteration {state.iterations}, mesh {state.refinements + 1}"

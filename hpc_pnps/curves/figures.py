@@ -6,16 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.schema import Case
-from hpc_pnps.report.series import curves, errors_of
-from hpc_pnps.store.results import Table
+from hpc_pnps.curves.series import curves, errors_of
+from hpc_pnps.store.results import Results
 
 BIAS = "drive.bias_mV"
 
 Figures = dict[str, tuple[float, float]]  # each with its error
 
 
-def iv_summaries(case: Case, swept: Sequence[str], table: Table) -> list[tuple[str, Figures]]:
+def iv_summaries(case: Case, swept: Sequence[str], table: Results) -> list[tuple[str, Figures]]:
     """For each curve, the figures that its biases allow."""
     if BIAS not in swept:
         return []
@@ -29,14 +30,14 @@ def iv_summaries(case: Case, swept: Sequence[str], table: Table) -> list[tuple[s
         bias, first = np.unique(table[BIAS][rows], return_index=True)
         if len(bias) > 1:
             curve = {name: values[rows[first]] for name, values in table.items()}
-            cations = [ion.name for ion in electrolyte._solution().ions if ion.valence > 0]
+            cations = [ion.name for ion in electrolyte_of(electrolyte).ions if ion.valence > 0]
             curve["cations"] = np.sum([curve[f"current_{name}_pA"] for name in cations], axis=0)
             errors = errors_of(curve, case.solver.accuracy)
             summaries.append((label, _figures(bias, curve, errors, gradient)))
     return summaries
 
 
-def _figures(bias: np.ndarray, curve: Table, errors: Table, salt_gradient: bool) -> Figures:
+def _figures(bias: np.ndarray, curve: Results, errors: Results, salt_gradient: bool) -> Figures:
     current, doubt = curve["current_pA"], errors["current_pA"]
     # The chord between the nearest biases on either side of zero, or else the two nearest.
     below, above = np.flatnonzero(bias < 0), np.flatnonzero(bias > 0)

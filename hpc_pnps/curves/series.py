@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpc_pnps.store.results import Table
+from hpc_pnps.store.results import Results
 
 
-def curves(table: Table, swept: Sequence[str], along: str) -> list[tuple[str, np.ndarray]]:
+def curves(table: Results, swept: Sequence[str], along: str) -> list[tuple[str, np.ndarray]]:
     """For each curve, a label and its good rows in order of `along`."""
     others = [key for key in swept if key != along and np.ptp(table[key]) > 0]
     groups: dict[tuple[float, ...], list[int]] = {}
@@ -22,7 +22,7 @@ def curves(table: Table, swept: Sequence[str], along: str) -> list[tuple[str, np
     ]
 
 
-def errors_of(table: Table, accuracy: float = 0.0) -> Table:
+def errors_of(table: Results, accuracy: float = 0.0) -> Results:
     """Absolute, by column. `accuracy` stands in where there is no estimate."""
     estimate = np.where(np.isnan(table["error_estimate"]), accuracy, table["error_estimate"])
     errors = {"current_pA": estimate * np.maximum(np.abs(table["current_pA"]), 0.1)}
