@@ -135,7 +135,7 @@ def test_total_charges_are_exact(comm, discretisation):
     keys = {"molecule.charge_e": 3, "solver.discretisation": discretisation}
     level = Level(Problem.of(load_case(None, keys)), mesh(comm, keys, 2))
     walls = -0.25 * 2 * np.pi * (1 * 9 + 2.5 * (9 - 2.2))
-    assert level.equations.fixed_charge_load.sum() == pytest.approx(3 + walls, rel=1e-12)
+    assert level.equations.charges.load.sum() == pytest.approx(3 + walls, rel=1e-12)
 
 
 def test_doerfler_marks_the_fewest_cells(comm):

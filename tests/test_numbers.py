@@ -201,8 +201,8 @@ def a_flux_that_is_not_steady(comm):
     )
     level = Level(problem, first_mesh(comm, problem))
     z = level.equations.meshes.node_positions(level.equations.space("ion"))[:, 2]
-    for name in level.equations.ions:  # twice the mean flux enters, and none leaves
-        level.equations.fields[name].x.array[:] = level.equations.chemical_drop(name) * (1 - z) ** 2
+    # Twice the mean flux enters, and none leaves.
+    level.equations.ion_values = level.equations.chemical_drops[:, None] * (1 - z) ** 2
     found = measure(level.equations, None, np.zeros((3, 3)))
     record = record_of(case, Outcome(level, found, 0, None), TaskState())
     gross = 160.2177 * 2 * 1.9 * 300 * PER_NM3 * math.pi * 900 * 0.1 / THERMAL_MV

@@ -16,7 +16,7 @@ from hpc_pnps.physics.scales import PA_PER_CHARGE_PER_NS
 
 def box_error(equations: Equations, found: Observables, endless: bool) -> float:
     """Relative, against endless baths. For a box that stands for them, it bounds the force too."""
-    domain, electrolyte = equations.domain, equations.conditions.electrolyte
+    domain, electrolyte = equations.domain, equations.electrolyte
     if domain.layout.channel is None:
         return 0.0
     both = baths.baths_of(domain.layout, electrolyte)
@@ -34,15 +34,16 @@ def box_error(equations: Equations, found: Observables, endless: bool) -> float:
         doubts += outer.mean(axis=1) * bath.doubt(drift, endless)
     doubts *= domain.share_in_channel[: len(nodes)] == 0
     # With a background or the paper's unknowns, g is steep in a double layer where nothing flows.
-    blurred = bool(equations.background) or not equations.elements.logarithmic
+    blurred = bool(equations.unknowns.background) or not equations.elements.logarithmic
     in_bulk = _is_neutral(equations)[: len(nodes)] if blurred else 1.0
-    for (name, ion), current in zip(equations.species.items(), found.ion_currents_pA, strict=True):
+    ions = equations.ions, electrolyte.ions, found.ion_currents_pA, equations.chemical_drops
+    for name, ion, current, drop in zip(*ions, strict=True):
         spent = energies.of(name, fields[name])
         spent *= in_bulk * domain.is_water[: len(nodes)]
         whole = total(domain.comm, spent)
         if blurred:
             flux = current / (ion.valence or 1) / PA_PER_CHARGE_PER_NS / domain.copies
-            whole = max(whole, abs(flux * equations.chemical_drop(name)))
+            whole = max(whole, abs(flux * drop))
         share = total(domain.comm, doubts * spent) / max(whole, 1e-300)
         # Out of a salty bath, the flux grows exponentially with what drives it.
         gain = max(abs(math.log(ion.bottom_mM / ion.top_mM)) / 2, 1)
@@ -52,7 +53,6 @@ def box_error(equations: Equations, found: Observables, endless: bool) -> float:
 
 def _is_neutral(equations: Equations) -> np.ndarray:
     """For each cell."""
-    charges = [ion.valence * equations.concentration(n) for n, ion in equations.species.items()]
-    excess = equations.fields[equations.ions[0]].copy()
-    excess.x.array[:] = np.sum(charges, axis=0) / np.abs(charges).sum(axis=0)
-    return np.asarray(np.abs(equations.meshes.cellwise(excess)).max(axis=(1, 2)) < 0.02)
+    charges = equations.unknowns.valence * equations.concentrations()
+    excess = equations.cellwise(charges.sum(axis=0) / np.abs(charges).sum(axis=0))
+    return np.asarray(np.abs(excess).max(axis=(1, 2)) < 0.02)

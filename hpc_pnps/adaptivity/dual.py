@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from itertools import product
-
 import numpy as np
 from dolfinx import fem
 
-from hpc_pnps.case.layout import Boundary
-from hpc_pnps.physics.equations import POTENTIAL, VELOCITY, Equations, Fields
+from hpc_pnps.physics import integrals
+from hpc_pnps.physics.binding import assemble
+from hpc_pnps.physics.equations import Equations, Fields
 from hpc_pnps.physics.observables import Observables
 from hpc_pnps.physics.scales import PA_PER_CHARGE_PER_NS
-from hpc_pnps.solvers import convergence
+from hpc_pnps.physics.symbols import VELOCITY
+from hpc_pnps.solvers.mobility import moving
 from hpc_pnps.solvers.systems import Systems
 
 _RTOL = 3e-3  # it only ranks cells
@@ -35,80 +35,45 @@ def dual_solution(
     sizes = np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1e-300)
     force_error, current_error = estimates
     share = force_error / max(force_error + current_error, 1e-300)
-    weights = (
-        share * errors / sizes * equations.conditions.electrolyte.kT_pN_nm / better.force_scale_pN
-    )
+    weights = share * errors / sizes * equations.electrolyte.kT_pN_nm / better.force_scale_pN
     electric, drag, dielectric = weights[:, 3 - equations.domain.dimension :]
 
-    duals = {name: fem.Function(equations.fields[name].function_space) for name in equations.pnp}
-    duals[VELOCITY] = flow = moving_molecule(systems, -drag, at_rest)
-    for name in equations.fields:
-        equations.catch_up(name)
-    for name, species in equations.species.items():
-        per_flux = (1 - share) * species.valence * PA_PER_CHARGE_PER_NS / better.current_scale_pA
-        duals[name].x.array[:] = 0.0 if at_rest else per_flux * _across_the_pore(equations, name)
+    forms, s, domain = equations.forms, equations.model.symbols, equations.domain
+    with moving(systems, -drag, _RTOL if drag.any() and not at_rest else None) as wake:
+        forms[s.dual_velocity].x.array[:] = wake.x.array
+    symbols = [*(ion.dual for ion in s.ions), s.dual_potential, s.dual_velocity]
+    duals = dict(zip((*equations.pnp, VELOCITY), (forms[each] for each in symbols), strict=True))
+    per_flux = (1 - share) * PA_PER_CHARGE_PER_NS / better.current_scale_pA * (not at_rest)
+    across = per_flux * equations.unknowns.valence * _across_the_pore(equations)
+    for name, values in zip(equations.pnp, (*across, 0.0), strict=True):
+        duals[name].x.array[:] = values
 
-    # The adjoint equation of each field: every term tested with its dual, and the goal.
-    shared = {"dual_potential": duals[POTENTIAL], "dual_velocity": flow}
-    terms = ["ion_charge@", "ion_transport@", "ion_push@"]
-    adjoint: dict[str, list[fem.Form]] = {name: [] for name in equations.ions}
-    adjoint[POTENTIAL] = [equations.bind("electric_field@/potential", **shared)]
-    if window is not None:
-        shared |= {"profile": window, "direction": equations.constant(dielectric)}
-        terms.append("ion_pull")
-        domain = equations.domain
-        density = equations.charge_densities[domain.material] * domain.in_molecule
-        adjoint[POTENTIAL] += [
-            equations.bind("maxwell_stress/potential", **shared),
-            equations.bind(
-                "electric_force/potential",
-                fixed_charge=equations.meshes.per_cell(False, density),
-                direction=equations.constant(electric - dielectric),
-            ),
-        ]
-    for ion, term in product(equations.ions, terms):
-        for name, field in ((POTENTIAL, POTENTIAL), (ion, "ion")):
-            form = equations.bind(f"{term}/{field}", ion, dual_ion=duals[ion], **shared)
-            adjoint[name].append(form)
+    def load(name: str) -> np.ndarray:
+        """The adjoint equation of a field: every term tested with its dual, and the goal."""
+        rows = equations.ions if name == VELOCITY else duals
+        bound = [forms.bind(*k) for row in rows for k in forms.of_row(row, name, dual=True)]
+        for goal, charged, e in goals * (window is not None):
+            charge = equations.meshes.per_cell(False, equations.charges.density * charged)
+            given = {"fixed_charge": charge, "window": window, "direction": equations.constant(e)}
+            bound += [forms.bind(*k, **given) for k in forms.of_terms([goal], name)]
+        return -assemble(*bound)
+
+    goals = [
+        (integrals.maxwell_stress, domain.is_water, dielectric),
+        (integrals.electric_force, domain.in_molecule, electric - dielectric),
+    ]
     # The diagonal blocks are nearly symmetric, so they stand in for their transposes.
     blocks = [systems.poisson] if at_rest else [systems.poisson, *systems.nernst_planck]
     for system in blocks:
         system.linearise(assemble=False)
-    for system in blocks if at_rest else [*blocks, systems.poisson]:
-        (name,) = system.names
-        load = {name: -equations.assemble(*adjoint[name]).array}
-        duals[name].x.array[:] += system.solve(load, _RTOL)[name]
-    if not at_rest:
-        carried = [
-            equations.bind("ion_transport@/velocity", ion, dual_ion=duals[ion])
-            for ion in equations.ions
-        ]
-        load = {VELOCITY: -equations.assemble(*carried).array}
-        flow.x.array[:] += systems.stokes.solve(load, _RTOL)[VELOCITY]
+    for system in blocks if at_rest else [*blocks, systems.poisson, systems.stokes]:
+        name = system.names[0]
+        duals[name].x.array[:] += system.solve({name: load(name)}, _RTOL)[name]
     return {name: equations.meshes.cellwise(dual) for name, dual in duals.items()}
 
 
-def moving_molecule(
-    systems: Systems, velocity: np.ndarray, at_rest: bool = False, rtol: float = _RTOL
-) -> fem.Function:
-    """The Stokes equations are their own adjoint."""
-    equations = systems.equations
-    state, field = convergence.snapshot(equations), equations.fields[VELOCITY]
-    equations.reset()
-    equations.set_drive(0.0)
-    surface = equations.meshes.nodes_on(field.function_space, Boundary.MOLECULE)
-    field.x.array.reshape(-1, len(velocity))[surface] = velocity
-    if velocity.any() and not at_rest:
-        field.x.array[:] += systems.stokes.step(rtol)[VELOCITY]
-    flow = field.copy()
-    convergence.restore(equations, state)
-    equations.set_drive(1.0)
-    return flow
-
-
-def _across_the_pore(equations: Equations, ion: str) -> np.ndarray:
-    """From 0 on the top to 1 on the bottom."""
-    drop = equations.chemical_drop(ion)
-    if abs(drop) > 1e-3:
-        return np.asarray(equations.fields[ion].x.array / drop)
-    return equations.below(equations.space("ion"))
+def _across_the_pore(equations: Equations) -> np.ndarray:
+    """For each ion, from 0 on the top to 1 on the bottom."""
+    ramp = equations.meshes.below(equations.space("ion")).x.array
+    pairs = zip(equations.ion_values, equations.chemical_drops, strict=True)
+    return np.array([g / drop if abs(drop) > 1e-3 else ramp for g, drop in pairs])

@@ -19,8 +19,9 @@ from hpc_pnps.adaptivity.dual import dual_solution
 from hpc_pnps.adaptivity.indicators import Energies
 from hpc_pnps.case.schema import Solver
 from hpc_pnps.errors import SolveError
-from hpc_pnps.physics.equations import VELOCITY, Fields
+from hpc_pnps.physics.equations import Fields
 from hpc_pnps.physics.observables import Observables, measure
+from hpc_pnps.physics.symbols import VELOCITY
 from hpc_pnps.solvers import convergence
 from hpc_pnps.solvers.mobility import Mobility, mobility
 from hpc_pnps.solvers.self_force import false_forces_pN
@@ -98,7 +99,7 @@ class Estimator:
         electric, drag, dielectric = np.linalg.norm(found.forces_pN - better.forces_pN, axis=1)
         drag *= DRAG_SAFETY[richer.elements.order]
         if wake is not None:
-            domain, kT = richer.domain, richer.conditions.electrolyte.kT_pN_nm
+            domain, kT = richer.domain, richer.electrolyte.kT_pN_nm
             at_rims = energies.flow_at_rims(correction, wake, domain.at_rims())
             drag = np.maximum(drag, RIM_SHARE * domain.copies * kT * at_rims)
         force = float(SAFETY * (electric + dielectric) + drag) / better.force_scale_pN

@@ -9,8 +9,9 @@ import numpy as np
 from hpc_pnps._collective import total
 from hpc_pnps.geometry.cells import change_degree, degree_with, lagrange
 from hpc_pnps.physics import scales
-from hpc_pnps.physics.equations import POTENTIAL, VELOCITY, Equations, Fields
+from hpc_pnps.physics.equations import Equations, Fields
 from hpc_pnps.physics.norms import CellNorms
+from hpc_pnps.physics.symbols import POTENTIAL, VELOCITY
 
 
 class Unlike(NamedTuple):
@@ -24,7 +25,8 @@ class Energies:
     """The energy norm of each equation, on this rank's cells."""
 
     def __init__(self, equations: Equations, fields: Fields) -> None:
-        domain, electrolyte = equations.domain, equations.conditions.electrolyte
+        """`fields` are the present ones of `equations`."""
+        domain, electrolyte = equations.domain, equations.electrolyte
         own, self._comm, self._ions = domain.own_cells, domain.comm, equations.ions
         self._norms, self._fields, self._wet = CellNorms(domain), fields, domain.is_water
         self._diffusivity = min(ion.diffusivity_nm2_per_ns for ion in electrolyte.ions)
@@ -33,11 +35,13 @@ class Energies:
             POTENTIAL: electrolyte.vacuum_permittivity_per_nm * permittivity[domain.material[:own]],
             VELOCITY: np.full(own, scales.viscosity(electrolyte)),
         }
-        for name, ion in equations.species.items():
-            exponent = (fields[name] - ion.valence * fields[POTENTIAL])[:own, :, 0]
-            relative = np.exp(np.where(domain.is_water[:own, None], exponent, 0)).mean(axis=1)
-            bulk = ion.diffusivity_nm2_per_ns * equations.top_concentration(name)
-            self._weights[name] = bulk * relative * domain.diffusivity_factor[:own]
+        for name, ion, c in zip(
+            self._ions, electrolyte.ions, equations.concentrations(), strict=True
+        ):
+            mean = np.abs(equations.cellwise(c)[:own]).mean(axis=(1, 2))
+            self._weights[name] = (
+                ion.diffusivity_nm2_per_ns * mean * domain.diffusivity_factor[:own]
+            )
 
     def of(self, name: str, values: np.ndarray) -> np.ndarray:
         return np.asarray(self._weights[name] * self._norms.gradient(values))

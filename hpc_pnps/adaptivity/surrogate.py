@@ -16,10 +16,13 @@ from hpc_pnps._timing import phase
 from hpc_pnps.adaptivity.residual import Diffusion, weighted_residual
 from hpc_pnps.case.layout import Boundary
 from hpc_pnps.geometry.domain import Domain
+from hpc_pnps.physics import integrals, terms
+from hpc_pnps.physics.binding import assemble
 from hpc_pnps.physics.conditions import Conditions
-from hpc_pnps.physics.equations import POTENTIAL, Equations
+from hpc_pnps.physics.equations import Equations
+from hpc_pnps.physics.kernels import Kernel
 from hpc_pnps.physics.spaces import Meshes
-from hpc_pnps.physics.symbols import Elements
+from hpc_pnps.physics.symbols import POTENTIAL, Elements
 from hpc_pnps.solvers.auxiliary import solve_elliptic
 from hpc_pnps.solvers.workspace import Workspace
 
@@ -41,9 +44,7 @@ def goal_indicators(
         meshes, elements = Meshes(domain, curved=False), surrogate_elements(domain.dimension)
         equations = Equations(meshes, elements, replace(conditions, bias_mV=0.0))
         indicators = _normalised(domain, _electrostatic(workspace, equations, extrapolate))
-        if not largest(
-            domain.comm, equations.charge_densities[domain.material] * domain.in_molecule
-        ):
+        if not largest(domain.comm, equations.charges.density * domain.in_molecule):
             indicators += _normalised(domain, _conduction(workspace, equations, extrapolate))
         return indicators
 
@@ -52,35 +53,28 @@ def _electrostatic(workspace: Workspace, equations: Equations, extrapolate: bool
     domain, meshes, electrolyte = (
         equations.domain,
         equations.meshes,
-        equations.conditions.electrolyte,
+        equations.electrolyte,
     )
     if domain.layout.has_molecule:
         charge = meshes.per_cell(False, domain.in_molecule)
         axis = equations.constant(np.eye(domain.dimension)[-1])
-        goal = equations.bind("electric_force/potential", fixed_charge=charge, direction=axis)
+        kernel = Kernel(integrals.electric_force, POTENTIAL)
+        goal = assemble(equations.bind(kernel, fixed_charge=charge, direction=axis))
     else:
-        goal = equations.bind(
-            "volume_charge", fixed_charge=meshes.per_cell(False, domain.share_in_channel)
-        )
+        goal = equations.charges.spread(domain.share_in_channel)
     operator, fixed = equations.jacobian(POTENTIAL, POTENTIAL), equations.fixed[POTENTIAL]
     primal, dual = (fem.Function(equations.space("potential")) for _ in range(2))
-    for values, source in (
-        (primal, equations.fixed_charge_load),
-        (dual, equations.assemble(goal).array),
-    ):
+    for values, source in ((primal, equations.charges.load), (dual, goal)):
         solve_elliptic(workspace, meshes, operator, fixed, source, values, 1e-8)
 
     permittivity = np.array([material.permittivity for material in domain.layout.materials])
     permittivity = electrolyte.vacuum_permittivity_per_nm * permittivity
-    screening = sum(
-        ion.valence**2 * equations.top_concentration(name)
-        for name, ion in equations.species.items()
-    )
+    screening = (equations.unknowns.valence**2 * equations.unknowns.top).sum()
     surface_charge = np.array([s.charge_e_per_nm2 for s in domain.layout.surfaces] + [0.0])
     equation = Diffusion(
         permittivity[domain.material],
         screening * domain.is_water,
-        equations.charge_densities[domain.material],
+        equations.charges.density,
         surface_charge[domain.surface],
     )
     return weighted_residual(meshes, equation, primal, dual, extrapolate)
@@ -91,7 +85,7 @@ def _conduction(workspace: Workspace, equations: Equations, extrapolate: bool) -
     domain, meshes, space = equations.domain, equations.meshes, equations.space("potential")
     conductivity = np.where(domain.is_water, domain.diffusivity_factor, 1e-6)
     form = equations.bind(
-        "electric_field/potential", permittivity=meshes.per_cell(False, conductivity)
+        Kernel(terms.electric_field, POTENTIAL), permittivity=meshes.per_cell(False, conductivity)
     )
     drop, nothing = fem.Function(space), np.zeros(len(domain.material))
     drop.x.array[meshes.nodes_on(space, Boundary.BOTTOM)] = 1

@@ -30,7 +30,7 @@ _FLAGS = "-O3 -g0 -fno-math-errno -fno-trapping-math -fno-signed-zeros -fassocia
 _FLAGS += " -ffp-contract=fast" + (" -march=native" if platform.machine() == "x86_64" else "")
 
 
-def compile_forms(forms: Mapping[str, ufl.Form]) -> dict[str, CompiledForm]:
+def compile_forms[K](forms: Mapping[K, ufl.Form]) -> dict[K, CompiledForm]:
     """Load these forms from the cache, building them first if they are not there.
 
     Not collective. A folder gets its final name only when it is whole, so FFCx never meets
@@ -38,7 +38,7 @@ def compile_forms(forms: Mapping[str, ufl.Form]) -> dict[str, CompiledForm]:
     """
     flags, folder = _flags(), folder_of(forms)
 
-    def load(directory: Path) -> dict[str, CompiledForm]:
+    def load(directory: Path) -> dict[K, CompiledForm]:
         objects, module, _ = ffcx.codegeneration.jit.compile_forms(
             list(forms.values()), cache_dir=directory, cffi_extra_compile_args=flags, timeout=1
         )
@@ -87,7 +87,7 @@ def _clear_old_drafts(folder: Path) -> None:
                 shutil.rmtree(draft)
 
 
-def folder_of(forms: Mapping[str, ufl.Form]) -> Path:
+def folder_of[K](forms: Mapping[K, ufl.Form]) -> Path:
     identity = [form.signature() for form in forms.values()] + _flags() + _toolchain()
     identity.append(str(sorted(ffcx.get_options().items())))
     return _cache() / hashlib.sha256(" ".join(identity).encode()).hexdigest()[:24]

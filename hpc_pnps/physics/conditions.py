@@ -22,5 +22,9 @@ class Conditions:
     molecule_alone: bool = False  # every other fixed charge is left out
 
     @property
+    def bias_kT(self) -> float:
+        return self.bias_mV / self.electrolyte.thermal_voltage_mV
+
+    @property
     def is_equilibrium(self) -> bool:
         return self.bias_mV == 0 and all(i.top_mM == i.bottom_mM for i in self.electrolyte.ions)

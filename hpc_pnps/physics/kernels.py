@@ -1,97 +1,84 @@
-"""Which forms a discretisation needs, in groups that are compiled together."""
+"""A model's terms, their derivatives and their adjoints, compiled in groups on first use."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
+from itertools import chain
+from typing import NamedTuple
 
 import ufl
 from dolfinx.fem.forms import CompiledForm
 
 from hpc_pnps._timing import phase
-from hpc_pnps.physics import terms
+from hpc_pnps.physics import integrals
 from hpc_pnps.physics.compilation import compile_forms
-from hpc_pnps.physics.symbols import Elements, Symbols, symbols_for
-
-Term = Callable[[Symbols], ufl.Form]
-
-# A name is a term, or "term/field" for its derivative with respect to that field.
-# "term@" is the term tested with the dual solution.
-GROUPS = {
-    "pnp": (
-        "electric_field",
-        "electric_field/potential",
-        "volume_charge",
-        "surface_charge",
-        "ion_charge",
-        "screening",
-        "ion_charge/ion",
-        "ion_transport",
-        "ion_transport/ion",
-        "ion_transport/potential",
-    ),
-    "flow": (
-        "viscous_stress",
-        "viscous_stress/velocity",
-        "viscous_stress/pressure",
-        "ion_push",
-        "incompressibility",
-        "incompressibility/velocity",
-    ),
-    "outputs": (
-        "laplacian",
-        "unit_source",
-        "coarse_viscous_stress",
-        "pressure_mass",
-        "pressure_darcy",
-        "electric_force",
-        "maxwell_stress",
-        "ion_pull",
-        "charge_pull",
-        "osmotic_energy",
-        "water_flow",
-    ),
-    "dual": (
-        *("electric_field@/potential", "ion_charge@/potential", "ion_charge@/ion"),
-        *("ion_transport@/potential", "ion_transport@/ion", "ion_transport@/velocity"),
-        *("ion_push@/potential", "ion_push@/ion", "ion_pull/potential", "ion_pull/ion"),
-        "maxwell_stress/potential",
-    ),
-    "goal": ("electric_force/potential",),
-    "newton": ("ion_transport/velocity", "ion_push/potential", "ion_push/ion"),
-    "stabilised": (
-        "stabilised_push",
-        "incompressibility/pressure",
-        "stabilised_push/potential",
-        "stabilised_push/ion",
-    ),
-}
-ALWAYS_NEEDED = ("pnp", "flow", "outputs")
-_GROUP_OF = {name: group for group, names in GROUPS.items() for name in names}
+from hpc_pnps.physics.model import Model, Term
+from hpc_pnps.physics.symbols import FLOW, ION, POTENTIAL, Symbols
+from hpc_pnps.physics.terms import screening
 
 
-def kernel(elements: Elements, name: str) -> CompiledForm:
-    return compiled_group(elements, _GROUP_OF[name])[name]
+class Kernel(NamedTuple):
+    term: Term
+    by: str | None = None  # its derivative with respect to this field
+    dual: str | None = None  # after it is tested with the dual solution of this one
+
+
+Group = tuple[Kernel, ...]
 
 
 @cache
-def compiled_group(elements: Elements, group: str) -> dict[str, CompiledForm]:
-    with phase("start-up"):
-        symbols = symbols_for(elements)
-        return compile_forms({name: _form(symbols, name) for name in GROUPS[group]})
-
-
-def _form(symbols: Symbols, name: str) -> ufl.Form:
-    term_name, _, field = name.partition("/")
-    term: Term = getattr(terms, term_name.removesuffix("@"))
-    form = term(symbols)
-    if term_name.endswith("@"):
-        tested = form.arguments()[0].ufl_function_space()
-        duals = (symbols.dual_potential, symbols.dual_ion, symbols.dual_velocity)
-        form = ufl.action(form, next(d for d in duals if d.ufl_function_space() == tested))
-    if not field:
-        return form
-    unknown = getattr(symbols, field)
-    direction = ufl.Argument(unknown.ufl_function_space(), len(form.arguments()))
+def form_of(s: Symbols, kernel: Kernel) -> ufl.Form:
+    if kernel.by is None:
+        return kernel.term(s)
+    form, field = form_of(s, Kernel(kernel.term)), s.fields[kernel.by]
+    if kernel.dual:
+        form = ufl.action(form, s.duals[kernel.dual])
+    direction = ufl.Argument(field.ufl_function_space(), len(form.arguments()))
     # Expanding drops the integrals that do not depend on the field.
-    return ufl.algorithms.expand_derivatives(ufl.derivative(form, unknown, direction))
+    return ufl.algorithms.expand_derivatives(ufl.derivative(form, field, direction))
+
+
+@cache
+def fields_in(s: Symbols, kernel: Kernel) -> tuple[str, ...]:
+    """Those that it depends on."""
+    present = set(form_of(s, kernel).coefficients())
+    return tuple(name for name, field in s.fields.items() if field in present)
+
+
+@lru_cache(16)
+def groups(model: Model) -> tuple[list[Group], list[Group]]:
+    """Those that every task needs, and the rest: the coupling of ions and flow, and adjoints.
+
+    A group is cached by its forms, so models share the terms that they have in common.
+    """
+    s, coupling, adjoint = model.symbols, [], []
+    usual = [tuple(map(Kernel, each)) for each in (integrals.OF_WATER, integrals.FORCES)]
+    for row, terms in model.terms.items():
+        for term in terms:
+            columns = fields_in(s, Kernel(term))
+            columns = tuple(c for c in columns if row == ION or c == ION or not c.startswith("ion"))
+            near = [Kernel(term, c) for c in columns if (c in FLOW) == (row in FLOW)]
+            usual.append((Kernel(term), *near))
+            coupling += [Kernel(term, c) for c in columns if (c in FLOW) != (row in FLOW)]
+            if row in s.duals:
+                adjoint += [Kernel(term, c, row) for c in columns if not {row, c} <= {*FLOW}]
+    adjoint += [Kernel(integrals.maxwell_stress, by) for by in (POTENTIAL, ION)]
+    singles = Kernel(integrals.electric_force, POTENTIAL), Kernel(screening)
+    return usual, [tuple(coupling), tuple(adjoint), singles]
+
+
+def compiled(model: Model, kernel: Kernel) -> CompiledForm:
+    group = next((g for g in chain(*groups(model)) if kernel in g), (kernel,))
+    return compiled_group(model.symbols, group)[kernel]
+
+
+def compile_all(model: Model) -> None:
+    """Ahead of a timing."""
+    for group in chain(*groups(model)):
+        compiled_group(model.symbols, group)
+
+
+@cache
+def compiled_group(s: Symbols, group: Group) -> dict[Kernel, CompiledForm]:
+    with phase("start-up"):
+        return compile_forms({kernel: form_of(s, kernel) for kernel in group})

@@ -11,9 +11,12 @@ from hpc_pnps._collective import total
 from hpc_pnps.case.layout import Boundary
 from hpc_pnps.geometry.cells import in_space
 from hpc_pnps.geometry.domain import Domain
-from hpc_pnps.physics.equations import POTENTIAL, VELOCITY, Equations
+from hpc_pnps.physics import integrals, terms
+from hpc_pnps.physics.binding import assemble
+from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.scales import PA_PER_CHARGE_PER_NS
 from hpc_pnps.physics.spaces import CONTACTS, owned, owned_size
+from hpc_pnps.physics.symbols import POTENTIAL, VELOCITY
 
 SMALLEST_FORCE_PN = 0.1  # errors are relative to at least these
 SMALLEST_CURRENT_PA = 0.1
@@ -52,22 +55,22 @@ def measure(
 ) -> Observables:
     """`window` is 1 on the molecule and 0 on the rest of the boundary; None without a molecule."""
     forces = np.zeros((3, 3)) if window is None else forces_pN(equations, window)
-    flow = equations.integral(equations.bind("water_flow"))
+    flow = equations.integral(equations.bind(integrals.water_flow))
     return Observables(*ion_currents(equations), flow, forces - false_forces_pN)
 
 
 def forces_pN(equations: Equations, window: fem.Function) -> np.ndarray:
     electric, maxwell = _electric_forces(equations, window)
     forces = np.array([electric, _drag(equations, window), maxwell - electric])
-    return np.asarray(forces * equations.conditions.electrolyte.kT_pN_nm)
+    return np.asarray(forces * equations.electrolyte.kT_pN_nm)
 
 
 def free_energy_kT(equations: Equations) -> float:
     """The Poisson-Boltzmann free energy ∫ ρφ - ε|∇φ|²/2 - Π, at equilibrium."""
     potential = owned(equations.fields[POTENTIAL])
-    field = equations.assemble(equations.bind("electric_field")).array
-    electric = (equations.fixed_charge_load - field / 2)[: len(potential)] * potential
-    osmotic = equations.integral(*(equations.bind("osmotic_energy", i) for i in equations.ions))
+    field = assemble(equations.bind(terms.electric_field))
+    electric = (equations.charges.load - field / 2)[: len(potential)] * potential
+    osmotic = equations.integral(equations.bind(integrals.osmotic_energy))
     return equations.domain.copies * total(equations.comm, electric) - osmotic
 
 
@@ -83,7 +86,7 @@ def _drag(equations: Equations, window: fem.Function) -> np.ndarray:
     test = fem.Function(equations.space("velocity"))
     meshes.assign(test, np.repeat(meshes.cellwise(window), domain.dimension, axis=2))
     weights = owned(test)
-    reaction = weights * equations.residual(VELOCITY).array[: len(weights)]
+    reaction = weights * equations.residual(VELOCITY)[: len(weights)]
     summed = domain.comm.allreduce(in_space(reaction.reshape(-1, domain.dimension)).sum(axis=0))
     return np.where(np.isin(range(3), force_axes(domain)), -domain.copies * summed, 0.0)
 
@@ -98,13 +101,13 @@ def ion_currents(equations: Equations) -> tuple[np.ndarray, float]:
     comm, space = equations.comm, equations.space("ion")
     top, bottom = (_own_nodes(equations, space, side) for side in CONTACTS)
     currents, imbalance = [], 0.0
-    for name, ion in equations.species.items():
-        residual = equations.residual(name).array[: owned_size(space)]
+    for name, ion, drop in zip(
+        equations.ions, equations.electrolyte.ions, equations.chemical_drops, strict=True
+    ):
+        residual = equations.residual(name)[: owned_size(space)]
         weight = np.full(len(residual), 0.5)
-        if equations.elements.logarithmic:
-            drop = equations.chemical_drop(name)
-            if abs(drop) > 1e-9:
-                weight = np.clip(owned(equations.fields[name]) / drop, 0, 1)
+        if equations.elements.logarithmic and abs(drop) > 1e-9:
+            weight = np.clip(owned(equations.fields[name]) / drop, 0, 1)
         weight[top], weight[bottom] = 0, 1
         scale = equations.domain.copies * ion.valence * PA_PER_CHARGE_PER_NS
         currents.append(scale * total(comm, residual * weight))
@@ -115,22 +118,16 @@ def ion_currents(equations: Equations) -> tuple[np.ndarray, float]:
 def _electric_forces(equations: Equations, window: fem.Function) -> np.ndarray:
     """The force on the molecule's charge, and the Maxwell stress over its surface."""
     domain = equations.domain
-    is_molecule = np.array([m.is_molecule for m in domain.layout.materials])
-    density = (equations.charge_densities * is_molecule)[domain.material]
-    charge = equations.meshes.per_cell(False, density)
-    fixed = equations.meshes.per_cell(False, equations.charge_densities[domain.material])
+    charge = equations.meshes.per_cell(False, equations.charges.density * domain.in_molecule)
+    fixed = equations.meshes.per_cell(False, equations.charges.density)
     forces = np.zeros((2, 3))
     for axis in force_axes(domain):
-        direction = equations.constant(np.eye(3)[axis][3 - domain.dimension :])
-        pull = equations.bind("electric_force", fixed_charge=charge, direction=direction)
-        stress = [
-            equations.bind(name, ion, profile=window, direction=direction)
-            for name, ion in [("maxwell_stress", None), *(("ion_pull", i) for i in equations.ions)]
-        ]
-        stress.append(
-            equations.bind("charge_pull", fixed_charge=fixed, profile=window, direction=direction)
+        e = equations.constant(np.eye(3)[axis][3 - domain.dimension :])
+        pull = equations.bind(integrals.electric_force, fixed_charge=charge, direction=e)
+        stress = equations.bind(
+            integrals.maxwell_stress, fixed_charge=fixed, window=window, direction=e
         )
-        forces[:, axis] = equations.integral(pull), equations.integral(*stress)
+        forces[:, axis] = equations.integral(pull), equations.integral(stress)
     return forces
 
 

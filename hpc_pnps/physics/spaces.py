@@ -119,6 +119,21 @@ class Meshes:
         )
         function.x.scatter_forward()
 
+    def below(self, space: fem.FunctionSpace) -> fem.Function:
+        """0 above the membrane, 1 below it, and linear between."""
+        ramp, values = fem.Function(self.space(True, 1)), fem.Function(space)
+        heights = self.node_positions(ramp.function_space)[:, 2]
+        ramp.x.array[:] = np.interp(heights, self.domain.layout.membrane_z_nm, [1, 0])
+        self.assign(values, self.cellwise(ramp))
+        return values
+
+    def nodes_among(self, space: fem.FunctionSpace, larger: fem.FunctionSpace) -> np.ndarray:
+        """Each node's index in a space that has it too: on the whole mesh, or of more degrees."""
+        index = np.zeros(fem.Function(space).x.array.size, np.int32)
+        cells = slice(None) if larger.mesh is space.mesh else self.parent
+        index[space.dofmap.list] = larger.dofmap.list[cells, : space.dofmap.list.shape[1]]
+        return index
+
     @cached_property
     def cell_sizes(self) -> np.ndarray:
         """The longest edge of each cell of the domain, in nm."""

@@ -1,7 +1,7 @@
 """The fields and parameters that weak forms speak of, before there is any mesh.
 
 Forms are written once in these symbols, compiled once, and then bound to each task's mesh.
-A term that involves an ion is written for one ion and bound once for each.
+The ions are alike in them, so a form for the first serves for each when they are bound in turn.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import count
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import ufl
 
@@ -28,6 +28,8 @@ Space = Literal[
     "linear_velocity",
 ]
 
+POTENTIAL, ION, VELOCITY, PRESSURE = "potential", "ion0", "velocity", "pressure"
+FLOW = (VELOCITY, PRESSURE)
 CHOSEN, TUBE_ENDS = 1, 2  # ids of the facet lists that a form is bound to
 
 
@@ -74,8 +76,18 @@ class Elements:
         }
 
 
+class Ion(NamedTuple):
+    unknown: ufl.Coefficient
+    dual: ufl.Coefficient
+    rough_concentration: ufl.Coefficient  # c̄ in `terms.ion_transport`
+    valence: ufl.Constant
+    diffusivity: ufl.Constant
+    top_concentration: ufl.Constant  # c0
+    background: ufl.Constant  # b in `terms.ion_transport`
+
+
 class Symbols:
-    def __init__(self, elements: Elements) -> None:
+    def __init__(self, elements: Elements, ions: int) -> None:
         dimension = elements.dimension
         self.elements = elements
         self.coordinates = Axisymmetric() if dimension == 2 else Cartesian()
@@ -97,25 +109,25 @@ class Symbols:
         def number(*shape: int) -> ufl.Constant:
             return ufl.Constant(self.water, shape, next(numbers))
 
-        self.potential = field("potential")
-        self.ion = field("ion")
-        self.velocity = field("velocity")
+        self.potential, self.dual_potential = field("potential"), field("potential")
+        self.velocity, self.dual_velocity = field("velocity"), field("velocity")
         self.pressure = field("pressure")
-        self.permittivity = field("cell")
-        self.fixed_charge = field("cell")
-        self.diffusivity_factor = field("water_cell")
-        self.cell_size = field("water_cell")
+        self.permittivity, self.fixed_charge = field("cell"), field("cell")
+        self.diffusivity_factor, self.cell_size = field("water_cell"), field("water_cell")
         self.below = field("linear")  # 0 above the membrane, 1 below it
-        self.profile = field("quadratic")  # an auxiliary scalar, named where it is bound
-        self.dual_potential, self.dual_ion = field("potential"), field("ion")
-        self.dual_velocity = field("velocity")
-        self.neutral_potential = field("ion")  # φₙ in `terms`
-        self.rough_concentration = field("linear")  # c̄ in `terms.ion_transport`
-        self.valence, self.diffusivity = number(), number()
-        self.top_concentration = number()
+        self.window, self.permeability = field("quadratic"), field("quadratic")  # see `auxiliary`
+        self.neutral_potential = field("ion")  # φₙ in `unknowns`
         self.viscosity, self.water_permittivity = number(), number()
-        self.background = number()  # see `terms.ion_transport`
+        self.push = number()  # 1, or 0 to leave the water undriven
         self.direction = number(dimension)
+        self.ions = [
+            Ion(field("ion"), field("ion"), field("linear"), number(), number(), number(), number())
+            for _ in range(ions)
+        ]
+        self.fields = {f"ion{i}": ion.unknown for i, ion in enumerate(self.ions)}
+        self.fields |= {POTENTIAL: self.potential, VELOCITY: self.velocity, PRESSURE: self.pressure}
+        self.duals = {POTENTIAL: self.dual_potential, VELOCITY: self.dual_velocity}
+        self.duals[ION] = self.ions[0].dual
 
         degree = 2 * elements.velocity_order + (dimension == 2)
         self._quadrature = {"quadrature_degree": max(degree, 2)}

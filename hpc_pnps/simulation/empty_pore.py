@@ -63,9 +63,7 @@ def _across_the_channel(
 ) -> dict[str, np.ndarray]:
     """Arrays of (heights, radii): the double layer's part of the potential, and the axial flow."""
     layout, layer = equations.domain.layout, fem.Function(equations.space("ion"))
-    layer.x.array[:] = (
-        equations.layer_potential() * equations.conditions.electrolyte.thermal_voltage_mV
-    )
+    layer.x.array[:] = equations.layer_potential() * equations.electrolyte.thermal_voltage_mV
     z = layout.channel_heights_nm(121)
     shares = 1 - np.union1d(np.linspace(1e-6, 1 - 1e-6, 40), np.geomspace(1e-5, 0.2, 50))[::-1]
     r = layout.open_radii_nm(z)[:, None] * shares

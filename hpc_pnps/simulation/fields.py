@@ -9,11 +9,12 @@ import numpy as np
 from dolfinx import fem
 
 from hpc_pnps.case.electrolyte import PER_NM3_PER_MM
-from hpc_pnps.geometry.cells import shape_functions
+from hpc_pnps.geometry.cells import change_degree, shape_functions
 from hpc_pnps.geometry.locating import locate
-from hpc_pnps.physics.equations import POTENTIAL, PRESSURE, VELOCITY, Equations
+from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.scales import KPA_PER_PN_PER_NM2
 from hpc_pnps.physics.spaces import degree_of
+from hpc_pnps.physics.symbols import POTENTIAL, PRESSURE, VELOCITY
 
 
 def physical_fields(equations: Equations, format_1: bool = False) -> dict[str, fem.Function]:
@@ -21,44 +22,37 @@ def physical_fields(equations: Equations, format_1: bool = False) -> dict[str, f
 
     In `format_1` the pressure was split with π = c - c̄ (1 + g), c̄ being the bath's concentration.
     """
-    meshes, electrolyte = equations.meshes, equations.conditions.electrolyte
+    meshes, electrolyte = equations.meshes, equations.electrolyte
     degree = degree_of(equations.space("velocity"))
     fields = {}
 
-    def add(name: str, source: fem.Function, scale: float, wet: bool = True) -> np.ndarray:
-        space = meshes.space(wet, degree, source.function_space.dofmap.bs > 1)
-        fields[name] = fem.Function(space, name=name)
-        meshes.assign(fields[name], scale * meshes.cellwise(source))
-        return np.asarray(fields[name].x.array)
+    def add(name: str, values: np.ndarray, wet: bool = True) -> None:
+        fields[name] = fem.Function(meshes.space(wet, degree, values.shape[2] > 1), name=name)
+        meshes.assign(fields[name], values)
 
-    add("potential_mV", equations.fields[POTENTIAL], electrolyte.thermal_voltage_mV, wet=False)
-    add("velocity_m_per_s", equations.fields[VELOCITY], 1.0)
-    to_kPa = electrolyte.kT_pN_nm * KPA_PER_PN_PER_NM2
-    pressure = add("pressure_kPa", equations.fields[PRESSURE], to_kPa)
-    scratch = equations.fields[equations.ions[0]].copy()
-    for name, ion in equations.species.items():
-        background = equations.background * ion.top_mM * PER_NM3_PER_MM
-        # Far below a background, a concentration is discretisation error of either sign.
-        floor = 1e-9 * background if background else -np.inf
-        scratch.x.array[:] = np.maximum(equations.concentration(name) - background, floor)
-        add(f"concentration_{ion.name}_mM", scratch, 1 / PER_NM3_PER_MM)
+    solved, unknowns = equations.export(), equations.unknowns
+    add("potential_mV", solved[POTENTIAL] * electrolyte.thermal_voltage_mV, wet=False)
+    add("velocity_m_per_s", solved[VELOCITY])
+    pressure = change_degree(solved[PRESSURE], degree, equations.domain.dimension)
     if equations.elements.logarithmic:  # put back the pressure that was split off
-        rest = _split_of_format_1(equations) if format_1 else equations.neutralise()
-        scratch.x.array[:] = sum(map(equations.concentration, equations.ions)) - rest
-        pressure += add("split", scratch, to_kPa)
-        del fields["split"]
+        g, potential = equations.ion_values, equations.potential_in_water()
+        split = _split_of_format_1(equations) if format_1 else unknowns.split_pressure(g, potential)
+        pressure = pressure + change_degree(
+            equations.cellwise(split), degree, equations.domain.dimension
+        )
+    add("pressure_kPa", pressure * electrolyte.kT_pN_nm * KPA_PER_PN_PER_NM2)
+    for ion, c in zip(electrolyte.ions, equations.concentrations() / PER_NM3_PER_MM, strict=True):
+        background = unknowns.background * ion.top_mM
+        # Far below a background, a concentration is discretisation error of either sign.
+        c = np.maximum(c - background, 1e-9 * background if background else -np.inf)
+        add(f"concentration_{ion.name}_mM", equations.cellwise(c))
     return fields
 
 
 def _split_of_format_1(equations: Equations) -> np.ndarray:
-    below = equations.below(equations.space("ion"))
-    parts = [
-        equations.top_concentration(name)
-        * (1 + (equations.salt_ratio(name) - 1) * below)
-        * (1 + equations.fields[name].x.array)
-        for name in equations.ions
-    ]
-    return np.asarray(np.sum(parts, axis=0))
+    unknowns, below = equations.unknowns, equations.meshes.below(equations.space("ion")).x.array
+    bath = unknowns.top * (1 + (unknowns.salt_ratio - 1) * below)
+    return np.asarray((equations.concentrations() - bath * (1 + equations.ion_values)).sum(axis=0))
 
 
 def sample(fields: dict[str, fem.Function], points: np.ndarray) -> dict[str, np.ndarray]:

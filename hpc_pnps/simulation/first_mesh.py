@@ -50,7 +50,7 @@ def grading_of(problem: Problem) -> Grading:
     settings, conditions = problem.settings, problem.conditions
     # The paper's kinds of refinement start from a coarse mesh.
     accuracy = settings.accuracy if settings.refinement == "estimate" else 1.0
-    bias = conditions.bias_mV / conditions.electrolyte.thermal_voltage_mV
+    bias = conditions.bias_kT
     thin = settings.refinement == "estimate" and settings.discretisation == "default"
     grading = Grading.for_accuracy(accuracy, problem.dimension, problem.elements.order, thin)
     if grading.layering is not None:

@@ -10,7 +10,6 @@ from dolfinx import fem
 
 from hpc_pnps._timing import phase
 from hpc_pnps.adaptivity.blockade import settled_within
-from hpc_pnps.adaptivity.dual import moving_molecule
 from hpc_pnps.adaptivity.estimate import Estimator
 from hpc_pnps.geometry.domain import Domain
 from hpc_pnps.physics.equations import Equations, Fields
@@ -18,7 +17,7 @@ from hpc_pnps.physics.observables import Observables, measure
 from hpc_pnps.physics.spaces import Meshes
 from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.solvers import auxiliary
-from hpc_pnps.solvers.mobility import Mobility, mobility
+from hpc_pnps.solvers.mobility import Mobility, mobility, moving
 from hpc_pnps.solvers.nonlinear import Iteration, Progress
 from hpc_pnps.solvers.self_force import false_forces_pN
 from hpc_pnps.solvers.systems import Systems
@@ -67,9 +66,8 @@ class Level:
             self._window = auxiliary.window(workspace, self.equations)
             if self._window is not None and settings.estimate_error:
                 axis = np.eye(self.domain.dimension)[-1]
-                with phase("estimate"):
-                    wake = moving_molecule(systems, axis, rtol=0.03)
-                self._wake = self.equations.meshes.cellwise(wake)
+                with phase("estimate"), moving(systems, axis, 0.03) as wake:
+                    self._wake = self.equations.meshes.cellwise(wake)
             false_forces = false_forces_pN(systems, self._window)
         with phase("outputs"):
             return measure(self.equations, self._window, false_forces)
@@ -83,7 +81,7 @@ class Level:
             if not meshes.curved:
                 meshes, window, permeability = Meshes(self.domain, curved=True), None, None
             richer = Equations(meshes, self.problem.elements.richer(), self.problem.conditions)
-            richer.background = self.equations.background
+            richer.unknowns.background = self.equations.unknowns.background
             richer.load(self.equations.export())
             systems = Systems(workspace, richer, permeability)
             window = window or auxiliary.window(workspace, richer)

@@ -34,12 +34,12 @@ def record_of(case: Case, outcome: Outcome, state: TaskState) -> Record:
         "dimension": level.domain.dimension,
         "order": equations.elements.order,
         "cells": level.domain.total_cells,
-        "unknowns": equations.unknowns,
+        "unknowns": equations.size,
         "refinements": state.refinements,
         "nonlinear_iterations": state.other_iterations + state.iterations,
         "stokes_iterations": state.stokes_iterations,
     }
-    electrolyte = equations.conditions.electrolyte
+    electrolyte = equations.electrolyte
     ions = electrolyte.ions
     for ion, current in zip(ions, found.ion_currents_pA.tolist(), strict=True):
         record[f"current_{ion.name}_pA"] = current

@@ -11,6 +11,8 @@ from petsc4py import PETSc
 
 from hpc_pnps._timing import phase
 from hpc_pnps.case.layout import Boundary
+from hpc_pnps.physics import integrals
+from hpc_pnps.physics.binding import assemble
 from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.spaces import OPEN, SOLID, Meshes, owned
 from hpc_pnps.solvers import presets
@@ -24,8 +26,10 @@ def permeability(workspace: Workspace, equations: Equations) -> fem.Function:
     """k, in nm², with -Δk = 1 in the water and k = 0 on solids."""
     meshes, values = equations.meshes, fem.Function(equations.space("quadratic"))
     fixed = meshes.nodes_on(values.function_space, *SOLID)
-    source = equations.assemble(equations.bind("unit_source")).array
-    solve_elliptic(workspace, meshes, [equations.bind("laplacian")], fixed, source, values, 1e-5)
+    source = assemble(equations.bind(integrals.unit_source))
+    solve_elliptic(
+        workspace, meshes, [equations.bind(integrals.laplacian)], fixed, source, values, 1e-5
+    )
     return values
 
 
@@ -36,7 +40,9 @@ def window(workspace: Workspace, equations: Equations) -> fem.Function | None:
     meshes, values = equations.meshes, fem.Function(equations.space("quadratic"))
     values.x.array[meshes.nodes_on(values.function_space, Boundary.MOLECULE)] = 1.0
     fixed, source = meshes.nodes_on(values.function_space, *SOLID, *OPEN), 0 * values.x.array
-    solve_elliptic(workspace, meshes, [equations.bind("laplacian")], fixed, source, values, 1e-6)
+    solve_elliptic(
+        workspace, meshes, [equations.bind(integrals.laplacian)], fixed, source, values, 1e-6
+    )
     return values
 
 

@@ -14,8 +14,9 @@ from hpc_pnps import _interruption
 from hpc_pnps._collective import largest
 from hpc_pnps._timing import phase
 from hpc_pnps.errors import SolveError
-from hpc_pnps.physics.equations import FLOW, VELOCITY, Equations
+from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.spaces import owned_size
+from hpc_pnps.physics.symbols import VELOCITY
 from hpc_pnps.solvers.krylov import LinearSolver
 from hpc_pnps.solvers.workspace import Workspace
 
@@ -66,8 +67,7 @@ class Jacobian:
         if is_new:
             self._matrices[row, column] = self._workspace.own(self._empty(row, column, forms[0]))
         matrix = self._matrices[row, column]
-        is_constant = row in FLOW and column in FLOW
-        if is_new or (renew and not is_constant):
+        if is_new or (renew and (boltzmann or not self._equations.is_constant(row, column))):
             _interruption.check(self._equations.comm)
             assemble_into(matrix, forms, fixed[row], None if row == column else fixed[column])
         return matrix
@@ -144,7 +144,7 @@ class BlockSystem:
         equations = self._equations
         jumps = {name: self._jump(name) for name in self.names}
         jumping = [name for name, jump in jumps.items() if largest(equations.comm, jump) > 0]
-        loads = {row: -equations.residual(row).array for row in self.names}
+        loads = {row: -equations.residual(row) for row in self.names}
         for row, column in product(self.names, jumping):
             loads[row] -= self._lift(row, column, jumps[column])
         return {name: change + jumps[name] for name, change in self.solve(loads, rtol).items()}
@@ -183,7 +183,7 @@ class BlockSystem:
         equations, fixed = self._equations, self._equations.fixed[name]
         jump = np.zeros_like(equations.fields[name].x.array)
         if name in equations.contact_values:
-            target = equations.contact_values[name].x.array
+            target = equations.contact_values[name]
             jump[fixed] = target[fixed] - equations.fields[name].x.array[fixed]
         return np.where(np.abs(jump) > 1e-13, jump, 0.0)
 

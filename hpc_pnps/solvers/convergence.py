@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from hpc_pnps._collective import largest, total
-from hpc_pnps.physics.equations import FLOW, POTENTIAL, VELOCITY, Equations
+from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.norms import CellNorms
 from hpc_pnps.physics.spaces import owned_size
+from hpc_pnps.physics.symbols import FLOW, POTENTIAL, VELOCITY
 
 Iterate = dict[str, np.ndarray]
 
@@ -70,11 +71,8 @@ def _physical(equations: Equations) -> Iterate:
     """Cell-wise φ, c / c0, u and p."""
     meshes = equations.meshes
     fields = {name: meshes.cellwise(field) for name, field in equations.fields.items()}
-    for name in equations.ions:
-        relative = equations.fields[name].copy()
-        relative.x.array[:] = equations.concentration(name) / equations.top_concentration(name)
-        fields[name] = meshes.cellwise(relative)
-    return fields
+    relative = map(equations.cellwise, equations.concentrations() / equations.unknowns.top)
+    return fields | dict(zip(equations.ions, relative, strict=True))
 
 
 class Settling:

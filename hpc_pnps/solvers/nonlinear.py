@@ -54,7 +54,7 @@ class Iteration:
 
     def solve(self) -> None:
         equations, settings, progress = self._equations, self._settings, self._progress
-        equations.background = progress.background
+        equations.unknowns.background = progress.background
         if progress.converged:
             equations.set_drive(1.0)
         elif settings.equations != "pnps":
@@ -86,7 +86,7 @@ class Iteration:
     def _equilibrium(self, solved: bool = True) -> None:
         """Start afresh: from Poisson-Boltzmann, or else from the bulk."""
         equations = self._equations
-        equations.background = 0.0
+        equations.unknowns.background = 0.0
         equations.reset()
         equations.set_drive(0.0)
         # A start need not be exact; an answer must.

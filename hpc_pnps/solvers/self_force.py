@@ -15,10 +15,11 @@ from dolfinx import fem
 from hpc_pnps._timing import phase
 from hpc_pnps.case.layout import Boundary
 from hpc_pnps.physics.conditions import Conditions
-from hpc_pnps.physics.equations import POTENTIAL, Equations
+from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.isolated import isolated_potential
 from hpc_pnps.physics.observables import forces_pN
 from hpc_pnps.physics.spaces import OPEN
+from hpc_pnps.physics.symbols import POTENTIAL
 from hpc_pnps.solvers.auxiliary import solve_assembled
 from hpc_pnps.solvers.systems import Systems
 
@@ -26,7 +27,7 @@ from hpc_pnps.solvers.systems import Systems
 def false_forces_pN(systems: Systems, window: fem.Function | None) -> np.ndarray:
     """Laid out like `Observables.forces_pN`. Zero unless the molecule is a charged sphere."""
     real, meshes = systems.equations, systems.equations.meshes
-    layout, electrolyte = real.domain.layout, real.conditions.electrolyte
+    layout, electrolyte = real.domain.layout, real.electrolyte
     molecule = next((m for m in layout.materials if m.is_molecule), None)
     if not (window and molecule and molecule.charge_e_per_nm3 and (sphere := layout.molecule)):
         return np.zeros((3, 3))
@@ -48,7 +49,7 @@ def false_forces_pN(systems: Systems, window: fem.Function | None) -> np.ndarray
         # One Newton step, with the real problem's Jacobian: it is at hand, and screens as it does.
         systems.poisson.linearise(assemble=False)
         assert systems.poisson.matrix is not None
-        step, load = fem.Function(space), -alone.residual(POTENTIAL).array
+        step, load = fem.Function(space), -alone.residual(POTENTIAL)
         with systems.workspace.nested() as workspace:
             matrix = workspace.own(systems.poisson.matrix.copy())
             solve_assembled(workspace, meshes, matrix, known, load, step, 1e-5)

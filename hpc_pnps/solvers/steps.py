@@ -6,10 +6,9 @@ import numpy as np
 
 from hpc_pnps._collective import largest
 from hpc_pnps._timing import phase
-from hpc_pnps.case.electrolyte import PER_NM3_PER_MM
 from hpc_pnps.case.schema import Solver
 from hpc_pnps.errors import SolveError
-from hpc_pnps.physics.equations import POTENTIAL
+from hpc_pnps.physics.symbols import POTENTIAL
 from hpc_pnps.solvers.blocks import BlockSystem, Update
 from hpc_pnps.solvers.systems import Systems
 
@@ -30,7 +29,7 @@ class Steps:
         self.systems, self.equations, self.settings = systems, systems.equations, settings
         self.damped = self.relinearised = False
         self._drift, self._stale = np.inf, 1.0 if warm else STALE_JACOBIAN
-        self._last_step = 0.1 if warm else max(systems.equations.drive_kT, 1)
+        self._last_step = 0.1 if warm else max(*abs(self.equations.chemical_drops), 1)
 
     def forget_jacobian(self) -> None:
         self._drift = np.inf
@@ -113,10 +112,8 @@ class Steps:
             system.linearise()
             self._drift = 0.0
         update = system.step(rtol)
-        swing = self._concentration_swing(update)
-        held = bool(equations.background) and self._hold_above_background(update)
-        if held:
-            swing = self._concentration_swing(update)
+        held = bool(equations.unknowns.background) and self._hold_above_background(update)
+        swing = largest(equations.comm, self._log_change(update))
         too_long = self.settings.damping and swing > LARGEST_LOG_STEP
         if too_long and swing > RUNAWAY_LOG_STEP and self.settings.continuation:
             raise SolveError("a concentration ran away")
@@ -130,26 +127,17 @@ class Steps:
     def _hold_above_background(self, update: Update) -> bool:
         """A solution lies above the background. Cut short the nodes that a step would take far
         below it, so that they do not hold up the rest. True if there are any."""
-        equations, cuts = self.equations, []
-        potential = equations.potential_in_water(update[POTENTIAL])
-        for name, ion in equations.species.items():
-            floor = 0.2 * equations.background * equations.top_concentration(name)
-            lowest = np.log(floor / equations.concentration(name))
-            cuts.append(np.maximum(lowest - (update[name] - ion.valence * potential), 0))
-            update[name] += cuts[-1]
-        return largest(equations.comm, np.concatenate(cuts)) > 0
+        equations, unknowns = self.equations, self.equations.unknowns
+        lowest = np.log(0.2 * unknowns.background * unknowns.top / equations.concentrations())
+        cuts = np.maximum(lowest - self._log_change(update), 0)
+        for name, cut in zip(equations.ions, cuts, strict=True):
+            update[name] += cut
+        return largest(equations.comm, cuts) > 0
 
-    def _concentration_swing(self, update: Update) -> float:
-        """The largest relative change of any concentration, to first order."""
-        equations, swings = self.equations, []
+    def _log_change(self, update: Update) -> np.ndarray:
+        equations, change = self.equations, np.array([update[name] for name in self.equations.ions])
         potential = equations.potential_in_water(update[POTENTIAL])
-        for name, ion in equations.species.items():
-            if equations.elements.logarithmic:
-                swings.append(update[name] - ion.valence * potential)
-            else:
-                bulk = max(ion.top_mM, ion.bottom_mM) * PER_NM3_PER_MM
-                swings.append(update[name] / (np.abs(equations.concentration(name)) + bulk))
-        return largest(equations.comm, np.concatenate(swings))
+        return equations.unknowns.log_change(change, potential, equations.ion_values)
 
     def _add(self, update: Update, share: float = 1.0) -> None:
         for name, change in update.items():

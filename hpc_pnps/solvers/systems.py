@@ -12,9 +12,10 @@ from petsc4py import PETSc
 
 from hpc_pnps._collective import largest
 from hpc_pnps.case.electrolyte import PER_NM3_PER_MM
-from hpc_pnps.physics import scales
-from hpc_pnps.physics.equations import FLOW, POTENTIAL, PRESSURE, VELOCITY, Equations
+from hpc_pnps.physics import integrals, scales
+from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.spaces import OPEN
+from hpc_pnps.physics.symbols import FLOW, POTENTIAL, PRESSURE, VELOCITY
 from hpc_pnps.solvers import auxiliary, presets
 from hpc_pnps.solvers.blocks import BlockSystem, Jacobian, assemble_into
 from hpc_pnps.solvers.krylov import LinearSolver
@@ -97,10 +98,13 @@ class Systems:
         widest = largest(equations.comm, k.x.array[(low <= z) & (z <= high)])
         push = sum(
             max(ion.top_mM, ion.bottom_mM) * PER_NM3_PER_MM / ion.diffusivity_nm2_per_ns
-            for ion in equations.species.values()
+            for ion in equations.electrolyte.ions
         )
         return (
-            widest * push * equations.drive_kT / scales.viscosity(equations.conditions.electrolyte)
+            widest
+            * push
+            * max(abs(equations.chemical_drops))
+            / scales.viscosity(equations.electrolyte)
         )
 
     def _permeability(self) -> fem.Function:
@@ -138,7 +142,7 @@ class Systems:
         kind = name.rstrip("0123456789")
         if kind not in self._cycles:
             fixed = equations.fixed[name]
-            coarse = equations.bind("coarse_viscous_stress") if name == VELOCITY else None
+            coarse = equations.bind(integrals.coarse_viscous_stress) if name == VELOCITY else None
             self._cycles[kind] = Multigrid(self.workspace, equations.meshes, space, fixed, coarse)
         return self._cycles[kind]
 
@@ -176,8 +180,8 @@ class SchurInverse:
             solver.solve(b, x, rtol=0.1)
             return solver.ksp
 
-        mass = equations.bind("pressure_mass")
-        darcy = equations.bind("pressure_darcy", profile=permeability)
+        mass = equations.bind(integrals.pressure_mass)
+        darcy = equations.bind(integrals.pressure_darcy, permeability=permeability)
         self.mass = inverse("stokes_mass_", mass, equations.fixed[PRESSURE], presets.MASS)
         self.darcy = inverse("stokes_darcy_", darcy, outlets, presets.ONE_CYCLE | cycle.options)
         self._scratch = workspace.own(self.mass.getOperators()[0].createVecRight())

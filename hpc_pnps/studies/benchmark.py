@@ -15,7 +15,8 @@ from mpi4py import MPI
 
 from hpc_pnps.adaptivity.surrogate import surrogate_elements
 from hpc_pnps.geometry.meshing import mesh_layout
-from hpc_pnps.physics.kernels import ALWAYS_NEEDED, compiled_group
+from hpc_pnps.physics.kernels import compile_all
+from hpc_pnps.physics.model import Model
 from hpc_pnps.report import style
 from hpc_pnps.report.terminal import aligned
 from hpc_pnps.simulation.adaptive import refine_blindly
@@ -103,13 +104,12 @@ def _baseline(dimension: int, method: str, most_cells: int, comm: MPI.Comm) -> R
         case_with(_CASE | _BASELINE | {"solver.dimension": dimension, "solver.refinement": method})
     )
     grading = QUASI_UNIFORM[dimension] if method == "goal" else GRADED
-    for group in (*ALWAYS_NEEDED, "goal"):
-        for elements in (
-            problem.elements,
-            problem.elements.at_equilibrium(),
-            surrogate_elements(dimension),
-        ):
-            compiled_group(elements, group)
+    for elements in (
+        problem.elements,
+        problem.elements.at_equilibrium(),
+        surrogate_elements(dimension),
+    ):
+        compile_all(Model(problem.conditions.electrolyte, elements))
     steps, start = [], time.process_time()
     domain = mesh_layout(
         comm, problem.layout, problem.conditions.electrolyte, grading, dimension, half=False
@@ -119,7 +119,7 @@ def _baseline(dimension: int, method: str, most_cells: int, comm: MPI.Comm) -> R
         start, level = time.process_time(), Level(problem, domain)
         error = paper_error(level.solve().forces_pN[:2, 2])
         seconds = meshing + time.process_time() - start
-        steps.append({"unknowns": level.equations.unknowns, "error": error, "seconds": seconds})
+        steps.append({"unknowns": level.equations.size, "error": error, "seconds": seconds})
         start = time.process_time()
         finer, _ = refine_blindly(problem, domain, {}, int(1.7 * domain.total_cells), most_cells)
         if finer is domain:

@@ -15,7 +15,7 @@ from hpc_pnps.case.schema import Solver
 from hpc_pnps.errors import SolveError
 from hpc_pnps.geometry.meshing import mesh_layout
 from hpc_pnps.geometry.sizes import Grading
-from hpc_pnps.physics.kernels import GROUPS, compiled_group
+from hpc_pnps.physics.kernels import compile_all
 from hpc_pnps.physics.observables import ion_currents
 from hpc_pnps.simulation.adaptive import refine_blindly
 from hpc_pnps.simulation.fields import physical_fields, sample
@@ -59,8 +59,7 @@ def scheme_history(comm: MPI.Comm, scheme: str, size_nm: float) -> Record:
     """The empty pore at -50 mV, on a uniform mesh."""
     keys = {"solver.scheme": scheme, "drive.bias_mV": -50, "solver.tolerance": 1e-10}
     level = _level(comm, PLAIN | keys, Grading(99, 99, 99, 99, 99, 99, largest_nm=size_nm))
-    for group in set(GROUPS) - {"dual", "goal"}:
-        compiled_group(level.problem.elements, group)
+    compile_all(level.equations.model)
     progress, times, start = Progress(), [], time.process_time()
     level.solve(progress, lambda: times.append(time.process_time() - start))
     return {"errors": progress.updates, "seconds": [*times, time.process_time() - start]}
@@ -98,7 +97,7 @@ def refinement_steps(
     level = _level(comm, keys, QUASI_UNIFORM[dimension])
     while True:
         error = paper_error(level.solve().forces_pN[:2, 2])
-        yield {"unknowns": level.equations.unknowns, "error": error}
+        yield {"unknowns": level.equations.size, "error": error}
         goal = int(1.7 * level.domain.total_cells)
         finer, _ = refine_blindly(level.problem, level.domain, {}, goal, most_cells)
         if finer is level.domain:
@@ -115,7 +114,7 @@ def tube_study(comm: MPI.Comm, dimension: int, meshes: int, discretisation: Any)
     levels = []
     for level, found in tube.solve_ever_finer(comm, dimension, meshes, settings):
         levels.append(level)
-        unknowns.append(level.equations.unknowns)
+        unknowns.append(level.equations.size)
         errors.append(abs(found.current_pA / tube.current_pA - 1))
     r = np.linspace(0.01, 0.97 * RADIUS_NM, 13)
     points = np.column_stack([r, np.full(len(r), 1e-3 * (dimension - 2)), np.zeros(len(r))])

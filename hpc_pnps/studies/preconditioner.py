@@ -14,7 +14,7 @@ from slepc4py import SLEPc
 from hpc_pnps._collective import from_root
 from hpc_pnps.case.layout import Boundary
 from hpc_pnps.geometry.meshing import mesh_layout
-from hpc_pnps.physics.equations import PRESSURE, VELOCITY
+from hpc_pnps.physics.symbols import PRESSURE, VELOCITY
 from hpc_pnps.report import style
 from hpc_pnps.report.terminal import aligned
 from hpc_pnps.simulation.first_mesh import first_mesh, grading_of
@@ -108,7 +108,7 @@ def _counts(level: Level) -> Record:
         for _ in range(2):
             steps.hybrid(with_flow=True)
         return {
-            "unknowns": level.equations.unknowns,
+            "unknowns": level.equations.size,
             "ranks": level.domain.comm.size,
             "PNP": systems.most_iterations("pnp"),
             "Stokes": systems.most_iterations("stokes"),

@@ -47,7 +47,7 @@ def measure(
 ) -> dict[str, Any]:
     """One solve on all ranks, its estimate if the case wants one, and one checkpoint."""
     problem = Problem.of(case)
-    compile_ahead(comm, case.solver, [problem.dimension])
+    compile_ahead(comm, case, [problem.dimension])
     comm.Barrier()
     start = time.time()
     _timing.seconds.clear()
@@ -65,14 +65,14 @@ def measure(
     memory = comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000)
     return {
         "ranks": comm.size,
-        "unknowns": level.equations.unknowns,
+        "unknowns": level.equations.size,
         "seconds": seconds,
         **{f"{name}_s": sum(p.get(name, 0) for p in phases) / comm.size for name in _timing.PHASES},
         "nonlinear_iterations": state.iterations,
         "pnp_iterations": level.pnp_iterations,
         "stokes_iterations": level.stokes_iterations,
         "peak_MB_a_rank": max(memory),
-        "kB_an_unknown": 1000 * sum(memory) / level.equations.unknowns,
+        "kB_an_unknown": 1000 * sum(memory) / level.equations.size,
         "current_pA": found.current_pA,
     }
 

@@ -96,7 +96,7 @@ class _Sweep:
             return
         # Tasks come dearest first, so the two ends hold every dimension.
         ends = [case_of_row(setup, rows, first_rows[key]) for key in (to_do[0], to_do[-1])]
-        compile_ahead(world, ends[0].solver, {dimension_of(case) for case in ends})
+        compile_ahead(world, ends[0], {dimension_of(case) for case in ends})
         pictured = from_root(world, lambda: self._task_to_picture(rows, first_rows, to_do))
         farm.work(Worker(farm.run, setup, rows, first_rows, with_fields, pictured))
 

@@ -1,0 +1,53 @@
+"""The fixed charges, scaled so that each total is that of the exact shape."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from hpc_pnps._collective import total
+from hpc_pnps.physics.binding import Forms, assemble
+from hpc_pnps.physics.integrals import surface_charge, volume_charge
+from hpc_pnps.physics.spaces import owned_size
+
+
+class FixedCharges:
+    def __init__(self, forms: Forms, molecule_alone: bool) -> None:
+        self._forms, self._meshes, self._alone = forms, forms.meshes, molecule_alone
+
+    @cached_property
+    def density(self) -> np.ndarray:
+        """On each cell, in q/nm³."""
+        domain, densities = self._meshes.domain, []
+        for tag, material in enumerate(domain.layout.materials):
+            density, volume = material.charge_e_per_nm3, material.volume_nm3
+            if charge := material.charge_e or density * (volume or 0.0):
+                inside = self.spread(domain.material == tag)[: owned_size(self._space)]
+                density = charge / (domain.copies * total(domain.comm, inside))
+            densities.append(density * (material.is_molecule or not self._alone))
+        return np.asarray(np.array(densities)[domain.material])
+
+    @cached_property
+    def load(self) -> np.ndarray:
+        """∫ ρ ψ + ∮ σ ψ."""
+        meshes, load = self._meshes, self.spread(self.density)
+        if not self._alone:
+            densities = meshes.domain.surface_charges(meshes.curved)
+            for facet, density in enumerate(densities.T):  # a cell can have several on walls
+                chosen = meshes.facets((densities != 0) & (np.arange(len(densities.T)) == facet))
+                charge = meshes.per_cell(False, density)
+                load += assemble(
+                    self._forms.bind(surface_charge, facets=chosen, fixed_charge=charge)
+                )
+        return load
+
+    def spread(self, density: np.ndarray) -> np.ndarray:
+        """∫ ρ ψ, for any density on the cells."""
+        charge = self._meshes.per_cell(False, density)
+        return assemble(self._forms.bind(volume_charge, fixed_charge=charge))
+
+    @property
+    def _space(self) -> fem.FunctionSpace:
+        return self._meshes.named(self._forms.model.elements, "potential")

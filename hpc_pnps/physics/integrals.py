@@ -1,0 +1,81 @@
+"""Forms that are no terms of the equations: loads, outputs and preconditioners."""
+
+from __future__ import annotations
+
+import ufl
+from ufl import dot, grad
+
+from hpc_pnps.physics import unknowns
+from hpc_pnps.physics.symbols import Symbols
+
+
+def volume_charge(s: Symbols) -> ufl.Form:
+    """∫ ρ ψ, for the fixed charge."""
+    return s.everywhere(s.fixed_charge * s.test("potential"))
+
+
+def surface_charge(s: Symbols) -> ufl.Form:
+    """∮ σ ψ, for the fixed charge."""
+    return s.on_surface(s.fixed_charge * s.test("potential"))
+
+
+def laplacian(s: Symbols) -> ufl.Form:
+    """∫ ∇w·∇v, for auxiliary fields in the water."""
+    return s.in_water(dot(grad(s.trial("quadratic")), grad(s.test("quadratic"))))
+
+
+def unit_source(s: Symbols) -> ufl.Form:
+    """∫ v."""
+    return s.in_water(s.test("quadratic"))
+
+
+def coarse_viscous_stress(s: Symbols) -> ufl.Form:
+    """∫ 2η ε(u) : ε(v) for linear elements: the coarse level of the velocity's multigrid."""
+    u, v = s.trial("linear_velocity"), s.test("linear_velocity")
+    return s.in_water(2 * s.viscosity * s.coordinates.strain_product(u, v, s.water))
+
+
+def pressure_mass(s: Symbols) -> ufl.Form:
+    """∫ p q / 2η: the Schur complement of open water."""
+    return s.in_water(s.trial("pressure") * s.test("pressure") / (2 * s.viscosity))
+
+
+def pressure_darcy(s: Symbols) -> ufl.Form:
+    """∫ (k / η) ∇p·∇q: the Schur complement of a long pore. k is its permeability."""
+    slopes = dot(grad(s.trial("pressure")), grad(s.test("pressure")))
+    return s.in_water(abs(s.permeability) / s.viscosity * slopes)
+
+
+def electric_force(s: Symbols) -> ufl.Form:
+    """-∫ ρ e·∇φ, with ρ the molecule's charge density and e the direction."""
+    return s.everywhere(-s.fixed_charge * dot(s.direction, grad(s.potential)))
+
+
+def maxwell_stress(s: Symbols) -> ufl.Form:
+    """∮ e·T n over the water side of the molecule, with T = ε (∇φ ∇φ - |∇φ|² I / 2).
+
+    That is -∫ e·T ∇χ - ∫ χ e·div T, for any χ that is 1 there and 0 on the rest of the boundary.
+    The window is harmonic. Its square keeps clear of the singular fields at the pore's edges.
+    """
+    field, e, chi = grad(s.potential), s.direction, s.window**2
+    stress = dot(e, field) * dot(field, grad(chi)) - dot(field, field) * dot(e, grad(chi)) / 2
+    pull = (s.fixed_charge + unknowns.charge(s)) * dot(e, field)
+    return s.in_water(chi * pull - s.water_permittivity * stress)
+
+
+def osmotic_energy(s: Symbols) -> ufl.Form:
+    """∫ Π at equilibrium, where the split pressure is Σ (c - c0)."""
+    if not s.elements.logarithmic:
+        return s.in_water(sum(ion.unknown - ion.top_concentration for ion in s.ions))
+    return s.in_water(unknowns.split_pressure(s))
+
+
+def water_flow(s: Symbols) -> ufl.Form:
+    """The volume that enters from below the membrane in unit time."""
+    return s.on_surface(-s.below * dot(s.velocity, s.normal))
+
+
+# These are compiled together.
+OF_WATER = [volume_charge, surface_charge, laplacian, unit_source, coarse_viscous_stress]
+OF_WATER += [pressure_mass, pressure_darcy, electric_force, water_flow]
+FORCES = [maxwell_stress, osmotic_energy]
