@@ -38,6 +38,7 @@ def dual_solution(
     weights = share * errors / sizes * equations.electrolyte.kT_pN_nm / better.force_scale_pN
     electric, drag, dielectric = weights[:, 3 - equations.domain.dimension :]
 
+    equations.catch_up(slopes=True)
     forms, s, domain = equations.forms, equations.model.symbols, equations.domain
     with moving(systems, -drag, _RTOL if drag.any() and not at_rest else None) as wake:
         forms[s.dual_velocity].x.array[:] = wake.x.array

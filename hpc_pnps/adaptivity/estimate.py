@@ -21,7 +21,7 @@ from hpc_pnps.case.schema import Solver
 from hpc_pnps.errors import SolveError
 from hpc_pnps.physics.equations import Fields
 from hpc_pnps.physics.observables import Observables, measure
-from hpc_pnps.physics.symbols import VELOCITY
+from hpc_pnps.physics.symbols import POTENTIAL, VELOCITY
 from hpc_pnps.solvers import convergence
 from hpc_pnps.solvers.mobility import Mobility, mobility
 from hpc_pnps.solvers.self_force import false_forces_pN
@@ -52,10 +52,12 @@ class Estimate:
     energies: Energies
     blockade: float = 0.0
     box: float = 0.0  # where it stands for endless baths
+    flow: float = 0.0
+    wall_charge: float = 0.0
 
     @property
     def error(self) -> float:
-        return max(self.force, self.current) + self.box
+        return max(self.force, self.current, self.flow, self.wall_charge) + self.box
 
     @property
     def worst(self) -> float:
@@ -108,6 +110,7 @@ class Estimator:
         gross = float(np.abs(better.ion_currents_pA).sum()) / better.current_scale_pA
         wasted = energies.dissipation_share(correction)
         shape = SHAPE_GAIN * richer.domain.shape_error()
+        flow, charge = found.other_errors_against(better)
         self._flows, sliding = None, 0.0
         if moving is not None:
             exact = mobility(systems)
@@ -121,6 +124,8 @@ class Estimator:
             after,
             correction,
             energies,
+            flow=flow * DRAG_SAFETY[richer.elements.order] + shape * bool(flow),
+            wall_charge=SAFETY * charge,
         )
 
     def indicators(self) -> np.ndarray:
@@ -130,7 +135,10 @@ class Estimator:
         dual = dual_solution(
             self._systems, self._found, estimate.richer, goal, self._window, self._at_rest
         )
-        shares = estimate.error * estimate.energies.weighted(estimate.correction, dual)
+        shares = (max(goal) + estimate.box) * estimate.energies.weighted(estimate.correction, dual)
+        for name, error in ((VELOCITY, estimate.flow), (POTENTIAL, estimate.wall_charge)):
+            if error:
+                shares += error * estimate.energies.of_correction(name, estimate.correction)
         if self._flows is not None:
             shares += estimate.mobility * estimate.energies.of_flows(*self._flows)
         return shares
@@ -152,7 +160,10 @@ class Estimator:
             if last is found:
                 false_forces = false_forces_pN(self._systems, self._window)
             better = measure(equations, self._window, false_forces)
-            moved, apart = max(last.errors_against(better)), max(found.errors_against(better))
+            moved, apart = (
+                max(*each.errors_against(better), *each.other_errors_against(better))
+                for each in (last, found)
+            )
             settled = moved < max(
                 apart / (4 if self._converged_fast else 30), settings.accuracy / 50
             )

@@ -35,10 +35,12 @@ class Energies:
             POTENTIAL: electrolyte.vacuum_permittivity_per_nm * permittivity[domain.material[:own]],
             VELOCITY: np.full(own, scales.viscosity(electrolyte)),
         }
-        for name, ion, c in zip(
-            self._ions, electrolyte.ions, equations.concentrations(), strict=True
+        c = equations.concentrations()
+        law = equations.unknowns.laws_at(c, equations.local.wall_nm)
+        for name, ion, mobile in zip(
+            self._ions, electrolyte.ions, c * law("mobility"), strict=True
         ):
-            mean = np.abs(equations.cellwise(c)[:own]).mean(axis=(1, 2))
+            mean = np.abs(equations.cellwise(mobile)[:own]).mean(axis=(1, 2))
             self._weights[name] = (
                 ion.diffusivity_nm2_per_ns * mean * domain.diffusivity_factor[:own]
             )
@@ -86,6 +88,10 @@ class Energies:
             for name, values in dual.items()
         ]
         return self._normalised(np.sum(parts, axis=0))
+
+    def of_correction(self, name: str, correction: Fields) -> np.ndarray:
+        """The same for an output whose error is the energy of that in one field."""
+        return self._normalised(self._by_edge(self.of(name, correction[name]), correction[name]))
 
     def of_flows(self, coarse: list[np.ndarray], rich: list[np.ndarray]) -> np.ndarray:
         """The same for the error in the mobility, which is the dissipation of that in the flows."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.keys import flatten
 from hpc_pnps.case.pores import empty_pore
+from hpc_pnps.case.salts import MEASURED, MOST_M
 from hpc_pnps.case.schema import ALL_HOLES, HOLES, Case
 from hpc_pnps.errors import InputError
 
@@ -18,7 +19,12 @@ _ONLY_FOR = {
     "pore.outline": ("outline",),
 }
 _SALT_KEYS = ("salt", "concentration_mM", "bottom_concentration_mM", "diffusivity_nm2_per_ns")
-_WITH_A_MESH = ("pore.shape", "pore.diffusivity_factor", "molecule.dielectric_force")
+_WITH_A_MESH = (
+    "pore.shape",
+    "pore.diffusivity_factor",
+    "pore.slip_length_nm",
+    "molecule.dielectric_force",
+)
 
 
 def why_unused(case: Case, key: str) -> str | None:
@@ -38,6 +44,15 @@ def why_unused(case: Case, key: str) -> str | None:
         return "electrolyte.ions gives each ion its own"
     if key == "electrolyte.diffusivity_nm2_per_ns" and electrolyte.salt != "generic":
         return f"{electrolyte.salt} has its own; list electrolyte.ions to change them"
+    if key == "electrolyte.switch_off" and electrolyte.model != "epnp":
+        return 'it is for electrolyte.model = "epnp"'
+    if key == "electrolyte.pH" and case.chemistry is None:
+        return "no charge follows the pH without a [chemistry] table"
+    reactive = ("pore", "membrane")[: (1 + (shape in ALL_HOLES)) * (case.chemistry is not None)]
+    if name == "surface_charge_e_per_nm2" and table in reactive:
+        return (
+            "[chemistry] gives those walls their charge; a band of pore.charge_bands keeps its own"
+        )
     if key == "solver.order" and case.solver.discretisation != "default":
         return "the paper's discretisation is linear"
     return None
@@ -45,14 +60,43 @@ def why_unused(case: Case, key: str) -> str | None:
 
 def check(case: Case) -> None:
     """Everything but the molecule's position."""
-    for key in flatten(case, changed_only=True):
-        if reason := why_unused(case, key):
+    for key, value in flatten(case, changed_only=True).items():
+        harmless = key == "electrolyte.pH" or (case.chemistry and value == 0 and "charge" in key)
+        if not harmless and (reason := why_unused(case, key)):
             raise InputError(f"{key} would have no effect: {reason}. Remove it.")
     if (case.pore.shape == "mesh") != (case.mesh is not None):
         raise InputError('mesh: a [mesh] table and pore.shape = "mesh" go together. Give both.')
+    _check_model(case)
     _check_ions(case)
     if case.mesh is None:
         empty_pore(case)
+
+
+def _check_model(case: Case) -> None:
+    keys, solver = case.electrolyte, case.solver
+    real = keys.model == "epnp"
+    if real and (keys.ions or keys.salt not in MEASURED):
+        raise InputError(
+            f'electrolyte.model = "epnp" has data for {", ".join(MEASURED)} alone. Set '
+            'electrolyte.salt to one of them, or use "ideal" with electrolyte.conductivity_S_per_m.'
+        )
+    for key in ("concentration_mM", "bottom_concentration_mM") * real:
+        if (getattr(keys, key) or 0) > 1000 * MOST_M:
+            raise InputError(
+                f"electrolyte.{key}: epnp's fits end at {1000 * MOST_M:g} mM. Lower it."
+            )
+    if real and not 273 <= keys.temperature_K <= 333.15:
+        raise InputError("electrolyte.temperature_K: epnp is for 273 to 333 K. Choose one there.")
+    papers = {
+        "discretisation": solver.discretisation != "default",
+        "refinement": solver.refinement != "estimate",
+        "equations": solver.equations == "linear-poisson-boltzmann",
+    }
+    for key in filter(papers.get, papers) if real or case.chemistry else ():
+        raise InputError(
+            f'solver.{key} = "{getattr(solver, key)}" is for ideal ions and fixed charges, and not '
+            f"for {'epnp' if real else '[chemistry]'}. Remove the key."
+        )
 
 
 def _check_ions(case: Case) -> None:
@@ -73,9 +117,11 @@ def _check_ions(case: Case) -> None:
                 f"electrolyte.ions: the {side} reservoir is not neutral: valence times "
                 f"concentration sums to {sum(charges):+g} mM. Change a concentration to make it 0."
             )
-    driven = case.drive.bias_mV != 0 or any(ion.top_mM != ion.bottom_mM for ion in ions)
+    driven = (
+        case.drive.bias_mV or case.drive.pressure_kPa or any(i.top_mM != i.bottom_mM for i in ions)
+    )
     if case.solver.equations != "pnps" and driven:
         raise InputError(
             f'solver.equations = "{case.solver.equations}" describes equilibrium. Set '
-            "drive.bias_mV = 0 and equal concentrations above and below."
+            "drive.bias_mV = 0, no pressure, and equal concentrations above and below."
         )

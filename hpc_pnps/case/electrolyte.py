@@ -3,8 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
+
+from hpc_pnps.case import salts
+from hpc_pnps.case.laws import LAWS, Law, Place, Property, factor
 from hpc_pnps.case.schema import ElectrolyteKeys
 
 ELEMENTARY_CHARGE_C = 1.602176634e-19
@@ -43,8 +48,34 @@ class Electrolyte:
 
     ions: tuple[Species, ...]
     temperature_K: float
-    permittivity: float
-    viscosity_mPa_s: float
+    water_permittivity: float
+    water_viscosity_mPa_s: float
+    salt: salts.Salt = salts.MEASURED["NaCl"]  # that the laws are for
+    laws: tuple[Law, ...] = ()
+
+    def in_bath(self, name: Property, wall_nm: np.ndarray | float = 1e9) -> np.ndarray:
+        """The laws' factor in the top reservoir, with a last axis over the distances."""
+        molar = np.outer([ion.top_mM / 1000 for ion in self.ions], np.ones_like(wall_nm))
+        return factor(self.laws, name, Place(self.salt, molar, wall_nm))
+
+    def bath(self, top: bool) -> Electrolyte:
+        """With one reservoir on both sides."""
+        levels = [(ion, ion.top_mM if top else ion.bottom_mM) for ion in self.ions]
+        return replace(self, ions=tuple(replace(i, top_mM=c, bottom_mM=c) for i, c in levels))
+
+    @cached_property
+    def feels_walls(self) -> bool:
+        names = {name for law in self.laws for name in law.acts_on}
+        return any((self.in_bath(name, 0.0) != self.in_bath(name)).any() for name in names)
+
+    @cached_property
+    def permittivity(self) -> float:
+        """Of the top reservoir, as is the viscosity."""
+        return self.water_permittivity * self.in_bath("permittivity").item()
+
+    @cached_property
+    def viscosity_mPa_s(self) -> float:
+        return self.water_viscosity_mPa_s * self.in_bath("viscosity").item()
 
     @property
     def kT_pN_nm(self) -> float:
@@ -62,25 +93,38 @@ class Electrolyte:
     @property
     def debye_length_nm(self) -> float:
         """In the saltier of the two reservoirs."""
-        return min(self._debye_lengths_nm())
+        return min(self._debye_lengths_nm)
 
     @property
     def longest_debye_length_nm(self) -> float:
-        return max(self._debye_lengths_nm())
+        return max(self._debye_lengths_nm)
 
+    @cached_property
     def _debye_lengths_nm(self) -> list[float]:
-        strengths_mM = (
-            sum(ion.valence**2 * ion.top_mM for ion in self.ions),
-            sum(ion.valence**2 * ion.bottom_mM for ion in self.ions),
-        )
-        permittivity = self.permittivity * self.vacuum_permittivity_per_nm
-        return [math.sqrt(permittivity / (each * PER_NM3_PER_MM)) for each in strengths_mM]
+        lengths = []
+        for bath in (self.bath(True), self.bath(False)):
+            einstein = (bath.in_bath("mobility") / bath.in_bath("diffusivity")).ravel().tolist()
+            strength = sum(
+                i.valence**2 * i.top_mM * m for i, m in zip(bath.ions, einstein, strict=True)
+            )
+            permittivity = bath.permittivity * self.vacuum_permittivity_per_nm
+            lengths.append(math.sqrt(permittivity / (strength * PER_NM3_PER_MM)))
+        return lengths
 
     @property
     def conductivity_S_per_m(self) -> float:
         """Of the top reservoir."""
-        mobile = sum(ion.valence**2 * ion.diffusivity_nm2_per_ns * ion.top_mM for ion in self.ions)
-        return mobile * 1e-6 * ELEMENTARY_CHARGE_C * AVOGADRO_PER_MOL / self.thermal_voltage_mV
+        dilute = [ion.valence**2 * ion.diffusivity_nm2_per_ns * ion.top_mM for ion in self.ions]
+        mobile = (dilute @ self.in_bath("mobility")).item()
+        return float(
+            mobile * 1e-6 * ELEMENTARY_CHARGE_C * AVOGADRO_PER_MOL / self.thermal_voltage_mV
+        )
+
+    def sped_up(self, times: float) -> Electrolyte:
+        ions = (
+            replace(i, diffusivity_nm2_per_ns=times * i.diffusivity_nm2_per_ns) for i in self.ions
+        )
+        return replace(self, ions=tuple(ions))
 
     def layer_thickness_nm(self, charge_e_per_nm2: float) -> float:
         """Decay length of the ion cloud at a wall: Debye's, or Gouy-Chapman's at high charge."""
@@ -104,4 +148,11 @@ def electrolyte_of(keys: ElectrolyteKeys) -> Electrolyte:
         Species(name, valence, diffusivity or keys.diffusivity_nm2_per_ns, n * top, n * bottom)
         for name, valence, diffusivity, n in SALTS[keys.salt]
     ]
-    return Electrolyte(tuple(ions), keys.temperature_K, keys.permittivity, keys.viscosity_mPa_s)
+    found = Electrolyte(tuple(ions), keys.temperature_K, keys.permittivity, keys.viscosity_mPa_s)
+    if keys.model == "epnp":
+        laws = tuple(law for name, law in LAWS.items() if name not in keys.switch_off)
+        found = replace(found, salt=salts.MEASURED[keys.salt], laws=laws)
+        found = found.sped_up(salts.warming(keys.temperature_K) * keys.temperature_K / salts.ROOM_K)
+    if keys.conductivity_S_per_m:
+        return found.sped_up(keys.conductivity_S_per_m / found.conductivity_S_per_m)
+    return found

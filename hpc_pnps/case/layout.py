@@ -10,6 +10,8 @@ from functools import cached_property
 import numpy as np
 import shapely
 
+from hpc_pnps.case.chemistry import Titration
+
 Point = tuple[float, float]  # (r, z) in nm
 
 
@@ -80,6 +82,14 @@ class Surface:
     boundary: Boundary
     shape: Segment | Sphere | None = None
     charge_e_per_nm2: float = 0.0
+    lipid: bool = False
+    reactive: bool = False  # then the charge is only a guess, for the mesh
+
+    def taking(self, titration: Titration | None) -> Surface:
+        """With its charge from that, if there is one."""
+        if titration is None:
+            return self
+        return replace(self, charge_e_per_nm2=titration.flat_wall_e_per_nm2, reactive=True)
 
 
 def line_of(surface: Surface) -> shapely.LineString | None:
@@ -117,6 +127,8 @@ class Layout:
     membrane_z_nm: tuple[float, float]  # the reservoirs are apart between these heights
     channel: shapely.Polygon | None = None  # the water that the pore encloses
     diffusivity_factor: float = 1.0
+    slip_length_nm: float = 0.0
+    titration: Titration | None = None  # of the reactive walls
     left_out: tuple[Point, ...] = ()  # of the true outline
     thinning_error: float = 0.0  # how far that has moved the walls, over their radius
 

@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 
 from hpc_pnps.case import baths
+from hpc_pnps.case.chemistry import Titration, titration_of
 from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.layout import Boundary, Layout, Material, Segment, Sphere, Surface
 from hpc_pnps.case.schema import ALL_HOLES, Case, ChargeBand, Membrane, Pore, Reservoir
@@ -54,12 +55,12 @@ def empty_pore(case: Case, reach_nm: float = 0.0) -> Layout:
         middle = (np.ptp(shapely.bounds(vast.channel)[1::2]) + np.ptp(vast.membrane_z_nm)) / 2
         height = round(float(middle) + 2 * baths.DEPTH * reach_nm, 3)
         box = box.model_copy(update={"radius_nm": reach_nm, "height_nm": height})
-    return _layout(case.pore, case.membrane, box, case.electrolyte.permittivity)
+    return _layout(case.pore, case.membrane, box, case.electrolyte.permittivity, titration_of(case))
 
 
 def _in_a_vast_box(case: Case) -> Layout:
     box = case.reservoir.model_copy(update={"radius_nm": 5e5, "height_nm": 1e6})
-    return _layout(case.pore, case.membrane, box, case.electrolyte.permittivity)
+    return _layout(case.pore, case.membrane, box, case.electrolyte.permittivity, titration_of(case))
 
 
 def _reach_nm(case: Case, held_nm: float) -> float:
@@ -81,7 +82,13 @@ def room_nm(layout: Layout, r: np.ndarray, z: np.ndarray, radius_nm: float) -> n
 
 
 @lru_cache(maxsize=256)
-def _layout(pore: Pore, membrane: Membrane, reservoir: Reservoir, permittivity: float) -> Layout:
+def _layout(
+    pore: Pore,
+    membrane: Membrane,
+    reservoir: Reservoir,
+    permittivity: float,
+    titration: Titration | None,
+) -> Layout:
     solids = solids_of(pore, membrane, reservoir)
     edges = {round(z, 6) for band in pore.charge_bands for z in (band.from_nm, band.to_nm)}
     body, sheet = with_corners_at(solids.pore, edges), solids.membrane
@@ -99,27 +106,40 @@ def _layout(pore: Pore, membrane: Membrane, reservoir: Reservoir, permittivity: 
 
     walls: dict[int, Segment] = {}
     for index, solid in behind.items():
-        segment = surfaces[index].shape
+        segment, is_hole = surfaces[index].shape, pore.shape in ALL_HOLES
         assert isinstance(segment, Segment)
         level = segment.start[1] == segment.end[1]
         is_face = level and segment.start[1] in solids.membrane_z_nm
-        if is_face if pore.shape in ALL_HOLES else solid.name == "membrane":
+        if is_face if is_hole else solid.name == "membrane":
             density = membrane.surface_charge_e_per_nm2
-            surfaces[index] = replace(surfaces[index], charge_e_per_nm2=density)
+            face = replace(surfaces[index], charge_e_per_nm2=density, lipid=not is_hole)
+            surfaces[index] = face.taking(titration) if is_hole else face
         elif not (level and pore.shape == "dna"):  # DNA's flat ends are not charged
             walls[index] = segment
-    for index, density in _wall_charges(pore, walls).items():
-        surfaces[index] = replace(surfaces[index], charge_e_per_nm2=density)
+    banded = _band_charges(pore, walls)
+    for index in walls:
+        wall = replace(
+            surfaces[index], charge_e_per_nm2=banded.get(index, pore.surface_charge_e_per_nm2)
+        )
+        surfaces[index] = wall if index in banded else wall.taking(titration)
 
     for z in solids.channel.bounds[1::2]:
         opening = solids.channel & shapely.LineString([(0, z), (reservoir.radius_nm, z)])
         radius = min(shapely.get_parts(shapely.line_merge(_lines(opening))), key=_inner).bounds[2]
         surfaces.append(Surface(Boundary.MOUTH, Segment((0, z), (radius, z))))
     layout = Layout(
-        materials, tuple(surfaces), solids.membrane_z_nm, solids.channel, pore.diffusivity_factor
+        materials,
+        tuple(surfaces),
+        solids.membrane_z_nm,
+        solids.channel,
+        pore.diffusivity_factor,
+        pore.slip_length_nm,
+        titration,
     )
     charged = membrane.surface_charge_e_per_nm2 or membrane.volume_charge_e_per_nm3
-    charged = charged or (pore.shape in ALL_HOLES and pore.volume_charge_e_per_nm3)
+    charged = charged or (
+        pore.shape in ALL_HOLES and (pore.volume_charge_e_per_nm3 or titration is not None)
+    )
     return layout.with_closed_barrel() if charged or reservoir.endless else layout
 
 
@@ -138,8 +158,8 @@ def _charged_water(pore: Pore, solids: Solids) -> shapely.Geometry:
     return solids.channel & solid.buffer(pore.water_charge_depth_nm, join_style="mitre")
 
 
-def _wall_charges(pore: Pore, walls: dict[int, Segment]) -> dict[int, float]:
-    """The density on each of the pore's walls. A flat wall between two bands goes to the lower."""
+def _band_charges(pore: Pore, walls: dict[int, Segment]) -> dict[int, float]:
+    """The density on each wall in a band. A flat wall between two bands goes to the lower."""
     bands = sorted(pore.charge_bands, key=lambda band: band.from_nm)
     for lower, upper in pairwise(bands):
         if upper.from_nm < lower.to_nm - GRID_NM:
@@ -147,7 +167,8 @@ def _wall_charges(pore: Pore, walls: dict[int, Segment]) -> dict[int, float]:
                 f"pore.charge_bands: the bands {_span(lower)} and {_span(upper)} overlap. "
                 "Let one end where the next begins."
             )
-    densities, free = dict.fromkeys(walls, pore.surface_charge_e_per_nm2), dict(walls)
+    densities: dict[int, float] = {}
+    free = dict(walls)
     for band in bands:
         inside = [
             index

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+from hpc_pnps.case import salts
+from hpc_pnps.case.laws import LAWS
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Count = Annotated[int, Field(strict=True)]
@@ -77,8 +80,12 @@ class Pore(Keys):
         0, "How far from the wall that charge reaches. 0: it fills the channel.", ge=0, le=1e5
     )
     diffusivity_factor: Number = _key(
-        0.5, "Ion diffusivity inside the pore over that in the bulk.", ge=0.001, le=10
+        0.5,
+        "Ion diffusivity inside the pore over that in the bulk. For `epnp` the default is 1.",
+        ge=0.001,
+        le=10,
     )
+    slip_length_nm: Number = _key(0, "Navier's, on every wall but a lipid's.", ge=0, le=1e5)
 
 
 class Membrane(Keys):
@@ -111,11 +118,14 @@ class MeshBoundary(Keys):
     name: str = _key(..., "The physical name.")
     kind: Literal["top", "bottom", "barrel", "wall", "ignore"] = _key(..., "What holds there.")
     surface_charge_e_per_nm2: SurfaceCharge = _key(0, "Charge on a wall.")
+    lipid: Switch = _key(False, "A wall with no slip, no chemistry and no laws of its own.")
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
         if self.surface_charge_e_per_nm2 and self.kind != "wall":
             raise ValueError('only kind = "wall" can carry a charge')
+        if self.lipid and self.kind != "wall":
+            raise ValueError('only kind = "wall" can be a lipid')
         return self
 
 
@@ -145,6 +155,12 @@ class Ion(Keys):
 
 
 class ElectrolyteKeys(Keys):
+    model: Literal["ideal", "epnp"] = _key(
+        "ideal",
+        "`epnp`: [a real electrolyte](electrolytes.md). Its defaults are NaCl at 298.15 K, and "
+        "water's permittivity and viscosity at the temperature.",
+    )
+    switch_off: tuple[str, ...] = _key((), "`epnp`: the corrections to leave out, by name.")
     salt: Literal["generic", "KCl", "NaCl", "LiCl", "MgCl2", "CaCl2"] = _key(
         "generic", "`generic` is a 1:1 salt whose ions diffuse alike."
     )
@@ -154,11 +170,43 @@ class ElectrolyteKeys(Keys):
     ions: tuple[Ion, ...] = _key((), "A list of ions, in place of a salt.", max_length=16)
     temperature_K: Number = _key(293, "Temperature.", ge=200, le=500)
     permittivity: Permittivity = _key(80.2, "Relative permittivity of the water.")
-    viscosity_mPa_s: Number = _key(1.0, "Dynamic viscosity.", ge=0.01, le=1e4)
+    viscosity_mPa_s: Number = _key(1.0, "Its dynamic viscosity.", ge=0.01, le=1e4)
+    conductivity_S_per_m: Annotated[Number, Field(ge=1e-7, le=200)] | None = _key(
+        None, "Of the top reservoir, as you measured it. Scales every ion's speed to match."
+    )
+    pH: Number = _key(7.5, "Of both reservoirs. It sets the charge of `[chemistry]`.", ge=0, le=14)
+
+    @field_validator("switch_off")
+    @classmethod
+    def _are_laws(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        for name in set(names) - set(LAWS):
+            raise ValueError(f"{name!r:.60} is no correction. Choose from {', '.join(LAWS)}")
+        return tuple(sorted(set(names)))
+
+    @model_validator(mode="after")
+    def _defaults_of_epnp(self) -> Self:
+        """They stay unset, so that they follow a swept temperature."""
+        if self.model == "epnp":
+            given = {name: getattr(self, name) for name in self.model_fields_set}
+            kelvin = given.get("temperature_K", salts.ROOM_K)
+            own = {"salt": "NaCl", "temperature_K": kelvin}
+            own["permittivity"] = salts.water_permittivity(kelvin)
+            own["viscosity_mPa_s"] = salts.water_viscosity_mPa_s(kelvin)
+            vars(self).update(own | given)
+        return self
+
+
+class Chemistry(Keys):
+    """Walls that take their charge from the pH. The defaults are silica's."""
+
+    sites_per_nm2: Number = _key(8, "Density of the acid's sites.", ge=1e-4, le=30)
+    pK: Number = _key(7.5, "Of their dissociation.", ge=-5, le=15)
+    stern_F_per_m2: Number = _key(2.9, "Capacitance of the Stern layer.", ge=0.01, le=1e6)
 
 
 class Drive(Keys):
     bias_mV: Number = _key(-100, "Potential at the bottom; the top is ground.", ge=-1e4, le=1e4)
+    pressure_kPa: Number = _key(0, "Pressure at the bottom less that at the top.", ge=-1e6, le=1e6)
 
 
 class Molecule(Keys):
@@ -271,10 +319,21 @@ class Case(Keys):
     reservoir: Reservoir = Field(default_factory=lambda: Reservoir())
     electrolyte: ElectrolyteKeys = Field(default_factory=lambda: ElectrolyteKeys())
     drive: Drive = Field(default_factory=lambda: Drive())
+    chemistry: Chemistry | None = None
     molecule: Molecule | None = None
     mesh: Mesh | None = None
     solver: Solver = Field(default_factory=lambda: Solver())
     output: Output = Field(default_factory=lambda: Output())
+
+    @model_validator(mode="after")
+    def _free_diffusion_for_epnp(self) -> Self:
+        """Its laws near a wall stand in for the factor."""
+        if (
+            self.electrolyte.model == "epnp"
+            and "diffusivity_factor" not in self.pore.model_fields_set
+        ):
+            vars(self)["pore"] = self.pore.model_copy(update={"diffusivity_factor": 1.0})
+        return self
 
     @model_validator(mode="before")
     @classmethod

@@ -142,11 +142,14 @@ class Domain:
     def diffusivity_factor(self) -> np.ndarray:
         return 1 + (self.layout.diffusivity_factor - 1) * self.share_in_channel
 
-    def surface_charges(self, curved: bool) -> np.ndarray:
+    def surface_charges(self, curved: bool, reactive: bool = True) -> np.ndarray:
         """(cells, facets of a cell): the density in q/nm², seen from the water, scaled so that
-        each surface's total is that of its exact shape. Collective."""
+        each surface's total is that of its exact shape. Without `reactive`, those walls have none.
+        Collective."""
         surfaces = self.layout.surfaces
-        density = np.array([surface.charge_e_per_nm2 for surface in surfaces] + [0.0])
+        density = np.array(
+            [s.charge_e_per_nm2 * (reactive or not s.reactive) for s in surfaces] + [0.0]
+        )
         charged = (density[self.surface] != 0) & self.is_water[:, None]
         cell, facet = np.nonzero(charged[: self.own_cells])
         areas = self._on_facets(cell, facet, curved)[1].sum(axis=1)
@@ -216,6 +219,17 @@ class Domain:
     def on(self, *boundaries: Boundary) -> np.ndarray:
         """(cells, facets of a cell): true where a water cell lies on one of these."""
         return np.isin(self.surface, self.layout.tags(*boundaries)) & self.is_water[:, None]
+
+    @property
+    def on_pore(self) -> np.ndarray:
+        """The same for the walls that are no lipid."""
+        lipid = np.array([surface.lipid for surface in self.layout.surfaces] + [False])
+        return np.asarray(self.on(Boundary.WALL) & ~lipid[self.surface])
+
+    @property
+    def on_reactive(self) -> np.ndarray:
+        reactive = np.array([surface.reactive for surface in self.layout.surfaces] + [False])
+        return np.asarray(self.on(Boundary.WALL) & reactive[self.surface])
 
     @cached_property
     def share_in_channel(self) -> np.ndarray:

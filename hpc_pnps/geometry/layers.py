@@ -19,6 +19,7 @@ from hpc_pnps.geometry.cells import NO_SURFACE, Cells, determinants, edge_ends, 
 from hpc_pnps.geometry.walls import Walls
 
 _MOST_ROOM = 0.5  # of the way to a vertex's neighbours in the water
+_NEAR_WALL_NM = 0.2, 1.2  # the decay length and the reach of the laws near a wall
 _SKIN = 0.13  # of the molecule's radius
 _LEAST_EVENNESS = 0.05  # of the Jacobian in a layer's cell: its least over its mean
 _LEAST_VOLUME = 0.25  # that a pressed cell keeps, anywhere in it
@@ -64,13 +65,21 @@ class Layering:
         return self.charged_rim * electrolyte.layer_thickness_nm(self._felt(charge_e_per_nm2))
 
     def depths_nm(
-        self, electrolyte: Electrolyte, charge_e_per_nm2: float, remoteness: float = 1.0
+        self,
+        electrolyte: Electrolyte,
+        charge_e_per_nm2: float,
+        remoteness: float = 1.0,
+        laws: bool = False,
     ) -> list[float]:
-        """A double layer's part in the results falls as the square of its `remoteness`."""
+        """A double layer's part in the results falls as the square of its `remoteness`.
+        With `laws`, the water's properties change near this wall."""
         slack = min(math.sqrt(remoteness), 2)
         decay = electrolyte.layer_thickness_nm(self._felt(charge_e_per_nm2))
-        depths = [slack * self.first * decay]
         reach = max(self.reach - math.log(remoteness), 1.5) * electrolyte.longest_debye_length_nm
+        if laws:
+            decay = min(decay, _NEAR_WALL_NM[0])
+            reach = max(reach * bool(charge_e_per_nm2), _NEAR_WALL_NM[1])
+        depths = [slack * self.first * decay]
         while depths[-1] < reach / 1.15:
             depths.append(depths[0] + (1 + slack * self.growth) * depths[-1])
         return depths
@@ -90,18 +99,24 @@ def add_layers(cells: Cells, layout: Layout, electrolyte: Electrolyte, layering:
     if (sphere := layout.molecule) is not None:
         on_molecule = walls.vertices[np.isin(walls.tags, layout.tags(Boundary.MOLECULE))]
         skin[on_molecule] = _SKIN * layering.first * sphere.radius_nm
-    feet = np.flatnonzero(((charges > 0) | (skin < np.inf)) & walls.directions.any(axis=1))
+    laws = np.zeros(len(charges), dtype=bool)
+    if electrolyte.feels_walls:
+        laws[walls.vertices[~np.array([s.lipid for s in layout.surfaces])[walls.tags]]] = True
+        if layout.channel is not None:  # a far face without a charge carries nothing
+            far = remoteness_of(layout, cells.points[laws]) > 8
+            laws[laws] = ~far | (charges[laws] > 0) | (skin[laws] < np.inf)
+    feet = np.flatnonzero(((charges > 0) | (skin < np.inf) | laws) & walls.directions.any(axis=1))
     if len(feet) == 0:
         return cells
     remote = np.ones(len(feet))
     if cells.dimension == 3 and layout.channel is not None:  # in 2D cells are too cheap to save
         remote = 2 ** np.floor(np.log2(1.01 * remoteness_of(layout, cells.points[feet])))
-    places = np.column_stack([charges[feet], remote, skin[feet]])
+    places = np.column_stack([charges[feet], remote, skin[feet], laws[feet]])
     kinds, kind = np.unique(places, axis=0, return_inverse=True)
     ladders = []
-    for charge, remoteness, thickest in kinds:
-        depths = layering.depths_nm(electrolyte, charge, remoteness)
-        ladders.append(depths if charge and depths[0] < thickest else [thickest])
+    for charge, remoteness, thickest, felt in kinds:
+        depths = layering.depths_nm(electrolyte, charge, remoteness, felt)
+        ladders.append(depths if (charge or felt) and depths[0] < thickest else [thickest])
     most = max(map(len, ladders))
     wanted = np.zeros((len(cells.points), most))  # by node; the last depth repeats
     wanted[feet] = np.array([each + each[-1:] * (most - len(each)) for each in ladders])[kind]

@@ -7,6 +7,7 @@ from dataclasses import replace
 import gmsh
 import numpy as np
 
+from hpc_pnps.case.chemistry import titration_of
 from hpc_pnps.case.layout import Boundary, Layout, Material, Surface
 from hpc_pnps.case.mesh_file import summary
 from hpc_pnps.case.schema import Case
@@ -113,10 +114,14 @@ def named_layout(case: Case) -> Layout:
         )
         for entry in case.mesh.materials
     )
-    surfaces = [Surface(Boundary.SYMMETRY), Surface(Boundary.WALL), Surface(Boundary.MOLECULE)]
+    pore, titration = case.pore, titration_of(case)
+    bare = Surface(Boundary.WALL).taking(titration)
+    surfaces = [Surface(Boundary.SYMMETRY), bare, Surface(Boundary.MOLECULE)]
     for entry in case.mesh.boundaries:
-        surfaces.append(Surface(_KINDS[entry.kind], None, entry.surface_charge_e_per_nm2))
-    return Layout(materials, tuple(surfaces), (0, 1), None, case.pore.diffusivity_factor)
+        surface = Surface(_KINDS[entry.kind], None, entry.surface_charge_e_per_nm2, entry.lipid)
+        surfaces.append(bare if surface == Surface(Boundary.WALL) else surface)
+    walls = pore.diffusivity_factor, pore.slip_length_nm, titration
+    return Layout(materials, tuple(surfaces), (0, 1), None, *walls)
 
 
 def _with_layout(case: Case, cells: Cells) -> tuple[Cells, Layout]:
@@ -124,7 +129,10 @@ def _with_layout(case: Case, cells: Cells) -> tuple[Cells, Layout]:
     if simplices.distortion(cells.points[cells.nodes]).min() <= 0:
         raise InputError("a curved cell is inverted. Set Mesh.HighOrderOptimize = 1 in Gmsh.")
     layout = named_layout(case)
-    cells = _tag_water_surface(cells, layout, [entry.name for entry in case.mesh.boundaries])
+    names = [entry.name for entry in case.mesh.boundaries]
+    cells = _tag_water_surface(
+        cells, named_layout(case.model_copy(update={"chemistry": None})), names
+    )
     layout = replace(layout, membrane_z_nm=_membrane_heights(cells, layout))
     return cells, layout.with_closed_barrel() if _charge_meets_barrel(cells, layout) else layout
 

@@ -45,6 +45,8 @@ class Forms:
         partner = {
             a: b for pair in zip(s.ions, turned, strict=True) for a, b in zip(*pair, strict=True)
         }
+        for a in s.slopes.keys() & partner.keys():
+            partner |= dict(zip(s.slopes[a], s.slopes[partner[a]], strict=True))
         bound = {x: self[partner.get(x, x)] for x in (*form.coefficients(), *form.constants())}
         bound.update({getattr(s, name): value for name, value in given.items()})
         chosen = self._facets if facets is None else {CHOSEN: facets}

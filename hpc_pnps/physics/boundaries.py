@@ -7,8 +7,16 @@ from dolfinx import fem
 
 from hpc_pnps.case.layout import Boundary
 from hpc_pnps.physics.conditions import Conditions
-from hpc_pnps.physics.spaces import CONTACTS, OPEN, SOLID, Meshes
-from hpc_pnps.physics.symbols import CHOSEN, PRESSURE, TUBE_ENDS, VELOCITY
+from hpc_pnps.physics.spaces import CONTACTS, OPEN, Meshes
+from hpc_pnps.physics.symbols import (
+    CHOSEN,
+    MOLECULE,
+    PRESSURE,
+    REACTIVE,
+    SLIPPING,
+    TUBE_ENDS,
+    VELOCITY,
+)
 
 
 def facet_lists(meshes: Meshes, conditions: Conditions) -> dict[int, np.ndarray]:
@@ -16,6 +24,9 @@ def facet_lists(meshes: Meshes, conditions: Conditions) -> dict[int, np.ndarray]
     return {
         CHOSEN: meshes.facets(meshes.domain.on(*OPEN, Boundary.MOLECULE)),
         TUBE_ENDS: meshes.facets(meshes.domain.on(*ends)),
+        MOLECULE: meshes.facets(meshes.domain.on(Boundary.MOLECULE)),
+        SLIPPING: meshes.facets(meshes.domain.on_pore),
+        REACTIVE: meshes.facets(meshes.domain.on_reactive),
     }
 
 
@@ -24,7 +35,7 @@ def fixed_entries(meshes: Meshes, conditions: Conditions, field: fem.Function) -
     if field.name != VELOCITY:
         return meshes.nodes_on(space, *(() if field.name == PRESSURE else CONTACTS))
     still = np.zeros((field.x.array.size // dimension, dimension), dtype=bool)
-    still[meshes.nodes_on(space, *SOLID)] = True
+    still[meshes.sticking_nodes(space)] = True
     normal = np.arange(dimension) == dimension - 2  # u_r or u_y
     still[meshes.nodes_on(space, Boundary.SYMMETRY)] |= normal != conditions.odd_flow
     if conditions.tube_potential:

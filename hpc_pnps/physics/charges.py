@@ -34,7 +34,7 @@ class FixedCharges:
         """∫ ρ ψ + ∮ σ ψ."""
         meshes, load = self._meshes, self.spread(self.density)
         if not self._alone:
-            densities = meshes.domain.surface_charges(meshes.curved)
+            densities = meshes.domain.surface_charges(meshes.curved, not self._forms.model.reactive)
             for facet, density in enumerate(densities.T):  # a cell can have several on walls
                 chosen = meshes.facets((densities != 0) & (np.arange(len(densities.T)) == facet))
                 charge = meshes.per_cell(False, density)

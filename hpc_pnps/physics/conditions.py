@@ -19,6 +19,7 @@ class Conditions:
     tube_potential: Callable[[np.ndarray], np.ndarray] | None = None
     # In a half domain: the flow is odd about the mirror plane, as for a motion along y.
     odd_flow: bool = False
+    pressure_kPa: float = 0.0  # on the bottom
     molecule_alone: bool = False  # every other fixed charge is left out
 
     @property
@@ -27,4 +28,5 @@ class Conditions:
 
     @property
     def is_equilibrium(self) -> bool:
-        return self.bias_mV == 0 and all(i.top_mM == i.bottom_mM for i in self.electrolyte.ions)
+        even = all(ion.top_mM == ion.bottom_mM for ion in self.electrolyte.ions)
+        return even and self.bias_mV == self.pressure_kPa == 0

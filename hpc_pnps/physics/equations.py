@@ -15,6 +15,7 @@ from hpc_pnps.physics.binding import Forms, assemble
 from hpc_pnps.physics.charges import FixedCharges
 from hpc_pnps.physics.conditions import Conditions
 from hpc_pnps.physics.kernels import fields_in
+from hpc_pnps.physics.local import LocalProperties
 from hpc_pnps.physics.model import Model
 from hpc_pnps.physics.spaces import Meshes
 from hpc_pnps.physics.symbols import FLOW, POTENTIAL, Elements, Space
@@ -30,7 +31,9 @@ class Equations:
         self.meshes, self.elements, self.conditions = meshes, elements, conditions
         self.domain, self.comm = meshes.domain, meshes.domain.comm
         self.electrolyte = conditions.electrolyte
-        self.model = Model(self.electrolyte, elements)
+        layout, alone = self.domain.layout, conditions.molecule_alone
+        reactive = layout.titration is not None and not alone
+        self.model = Model(self.electrolyte, elements, layout.slip_length_nm > 0, reactive)
         self.unknowns = Unknowns(self.electrolyte, elements)
         self.ions, self.pnp = self.unknowns.names, (*self.unknowns.names, POTENTIAL)
         with phase("set-up"):
@@ -47,6 +50,8 @@ class Equations:
             self._contacts = boundaries.contact_profiles(meshes, conditions, self.fields[POTENTIAL])
             self._wet = meshes.nodes_among(self.space("ion"), self.space("potential"))
             self._vertices = meshes.nodes_among(self.space("linear"), self.space("ion"))
+            self.local = LocalProperties(self.forms, self.unknowns, alone)
+            self._caught_up, self._with_slopes = np.zeros(0), False
             self._set_materials()
             self.set_drive(0.0)
             self.reset()
@@ -98,19 +103,20 @@ class Equations:
         self.ion_values = self.unknowns.from_g(self.ion_values, self.potential_in_water())
 
     def set_drive(self, share: float) -> None:
-        """Apply this share of the bias, and of the difference in chemical potential."""
+        """Apply this share of the bias, the pressure, and the difference in chemical potential."""
         s, unknowns, (bottom, layer) = self.model.symbols, self.unknowns, self._contacts
         potential = share * self.conditions.bias_kT * bottom + layer
         g = share * self.chemical_drops[:, None] * bottom[self._wet]
         ions = unknowns.from_g(g, potential[self._wet])
         self.contact_values = dict(zip(self.pnp, (*ions, potential), strict=True))
+        to_kPa = self.electrolyte.kT_pN_nm * scales.KPA_PER_PN_PER_NM2
+        self.forms[s.pressure_drop].value = share * self.conditions.pressure_kPa / to_kPa
         steps = (unknowns.salt_ratio**share - 1) * self.forms[s.below].x.array
         for ion, (top,), step in zip(s.ions, unknowns.top, steps, strict=True):
             self.forms[ion.top_concentration].value = top
             self.forms[ion.background].value = top * unknowns.background / (1 + unknowns.background)
-            self.forms[ion.rough_concentration].x.array[:] = top * (
-                1 + step
-            )  # stays, if c is the unknown
+            if not self.elements.logarithmic:
+                self.forms[ion.rough_concentration].x.array[:] = top * (1 + step)
 
     def add_background(self, share: float) -> None:
         """Change the unknowns from no background to this one. The concentrations stay."""
@@ -141,7 +147,7 @@ class Equations:
         With `boltzmann`, the ions follow the potential by their Boltzmann factors even where
         the unknown is c. That is the paper's corrected Poisson equation.
         """
-        self.catch_up()
+        self.catch_up(slopes=column not in FLOW)
         forms = [self.bind(*each) for each in self.forms.of_row(row, column)]
         corrected = boltzmann and not self.elements.logarithmic
         return [*forms, self.bind(terms.screening)] if corrected else forms
@@ -170,13 +176,20 @@ class Equations:
             self.meshes.assign(field, fields[name])
         self.ion_values = self.unknowns.from_g(self.ion_values, self.potential_in_water())
 
-    def catch_up(self) -> None:
-        """Update what the terms hold besides the fields: φₙ and c̄."""
+    def catch_up(self, slopes: bool = False) -> None:
+        """Update what the terms hold besides the fields: φₙ, c̄ and the local properties."""
         if not self.elements.logarithmic:
             return
         s, g = self.model.symbols, self.ion_values
+        state = np.vstack([g + self.unknowns.background, self.potential_in_water()])
+        moved = not np.array_equal(state, self._caught_up)
+        slopes &= moved or not self._with_slopes
+        if not (moved or slopes):
+            return
+        self._caught_up, self._with_slopes = state, slopes
         neutral = self.forms[s.neutral_potential].x.array
         neutral[:] = self.unknowns.neutral_potential(g)
+        self.local.update(g, state[-1] - neutral, moved, slopes)
         g, potentials = g[:, self._vertices], (self.potential_in_water(), neutral)
         lesser = np.minimum(
             *(self.unknowns.concentrations(g, p[self._vertices]) for p in potentials)
@@ -199,8 +212,12 @@ class Equations:
             s.cell_size: meshes.per_cell(True, meshes.cell_sizes),
             s.below: meshes.below(self.space("linear")),
         }
-        forms[s.viscosity].value, forms[s.push].value = scales.viscosity(electrolyte), 1.0
-        forms[s.water_permittivity].value = vacuum * electrolyte.permittivity
+        forms[s.viscosity].value, forms[s.push].value = (
+            electrolyte.water_viscosity_mPa_s / electrolyte.kT_pN_nm,
+            1.0,
+        )
+        forms[s.water_permittivity].value = vacuum * electrolyte.water_permittivity
+        forms[s.slip_length].value = self.domain.layout.slip_length_nm
         for symbols, ion in zip(s.ions, electrolyte.ions, strict=True):
             forms[symbols.valence].value = ion.valence
             forms[symbols.diffusivity].value = ion.diffusivity_nm2_per_ns

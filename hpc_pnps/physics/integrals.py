@@ -6,7 +6,8 @@ import ufl
 from ufl import dot, grad
 
 from hpc_pnps.physics import unknowns
-from hpc_pnps.physics.symbols import Symbols
+from hpc_pnps.physics.symbols import SLIPPING, Symbols
+from hpc_pnps.physics.terms import wall_stress
 
 
 def volume_charge(s: Symbols) -> ufl.Form:
@@ -32,18 +33,27 @@ def unit_source(s: Symbols) -> ufl.Form:
 def coarse_viscous_stress(s: Symbols) -> ufl.Form:
     """∫ 2η ε(u) : ε(v) for linear elements: the coarse level of the velocity's multigrid."""
     u, v = s.trial("linear_velocity"), s.test("linear_velocity")
-    return s.in_water(2 * s.viscosity * s.coordinates.strain_product(u, v, s.water))
+    return s.in_water(2 * unknowns.viscosity(s) * s.coordinates.strain_product(u, v, s.water))
+
+
+def coarse_slip(s: Symbols) -> ufl.Form:
+    return wall_stress(s, s.trial("linear_velocity"), s.test("linear_velocity"))
+
+
+def wall_friction(s: Symbols) -> ufl.Form:
+    """∮ w v / b: with it the `laplacian` gives the permeability between slipping walls."""
+    return s.on_surface(s.trial("quadratic") * s.test("quadratic") / s.slip_length, SLIPPING)
 
 
 def pressure_mass(s: Symbols) -> ufl.Form:
     """∫ p q / 2η: the Schur complement of open water."""
-    return s.in_water(s.trial("pressure") * s.test("pressure") / (2 * s.viscosity))
+    return s.in_water(s.trial("pressure") * s.test("pressure") / (2 * unknowns.viscosity(s)))
 
 
 def pressure_darcy(s: Symbols) -> ufl.Form:
     """∫ (k / η) ∇p·∇q: the Schur complement of a long pore. k is its permeability."""
     slopes = dot(grad(s.trial("pressure")), grad(s.test("pressure")))
-    return s.in_water(abs(s.permeability) / s.viscosity * slopes)
+    return s.in_water(abs(s.permeability) / unknowns.viscosity(s) * slopes)
 
 
 def electric_force(s: Symbols) -> ufl.Form:
@@ -60,6 +70,9 @@ def maxwell_stress(s: Symbols) -> ufl.Form:
     field, e, chi = grad(s.potential), s.direction, s.window**2
     stress = dot(e, field) * dot(field, grad(chi)) - dot(field, field) * dot(e, grad(chi)) / 2
     pull = (s.fixed_charge + unknowns.charge(s)) * dot(e, field)
+    if s.has_laws:  # div T also holds -|∇φ|² ∇ε / 2
+        rise = dot(e, unknowns.gradient(s, s.local_permittivity))
+        stress = s.local_permittivity * stress + chi * dot(field, field) * rise / 2
     return s.in_water(chi * pull - s.water_permittivity * stress)
 
 
@@ -75,7 +88,22 @@ def water_flow(s: Symbols) -> ufl.Form:
     return s.on_surface(-s.below * dot(s.velocity, s.normal))
 
 
+def gross_flow(s: Symbols) -> ufl.Form:
+    """The mean over the membrane's thickness of what flows up plus what flows down."""
+    return s.in_water(abs(dot(s.velocity, grad(s.below))))
+
+
+def wall_area(s: Symbols) -> ufl.Form:
+    return s.on_surface(ufl.as_ufl(1.0))
+
+
+def wall_charge(s: Symbols) -> ufl.Form:
+    return s.on_surface(s.wall_charge)
+
+
 # These are compiled together.
 OF_WATER = [volume_charge, surface_charge, laplacian, unit_source, coarse_viscous_stress]
-OF_WATER += [pressure_mass, pressure_darcy, electric_force, water_flow]
+OF_WATER += [pressure_mass, pressure_darcy, electric_force, water_flow, gross_flow]
 FORCES = [maxwell_stress, osmotic_energy]
+OF_WALLS = [wall_area, wall_charge]
+OF_SLIP = [coarse_slip, wall_friction]

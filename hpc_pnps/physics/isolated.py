@@ -7,16 +7,18 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Electrolyte
+from hpc_pnps.case.electrolyte import Electrolyte
 from hpc_pnps.case.layout import Material, Sphere
 from hpc_pnps.errors import SolveError
+from hpc_pnps.physics.symbols import Elements
+from hpc_pnps.physics.unknowns import Unknowns
 
 _DEGREE = 64
 _REACH = 25  # Debye lengths
 
 
 def isolated_potential(
-    molecule: Material, electrolyte: Electrolyte, linearised: bool, r_nm: np.ndarray
+    molecule: Material, electrolyte: Electrolyte, elements: Elements, r_nm: np.ndarray
 ) -> np.ndarray:
     """In kT/q at these distances from the centre, in the top bath.
 
@@ -25,7 +27,7 @@ def isolated_potential(
     """
     assert isinstance(molecule.shape, Sphere)
     a, vacuum = molecule.shape.radius_nm, electrolyte.vacuum_permittivity_per_nm
-    density, water = molecule.charge_e_per_nm3, electrolyte.permittivity * vacuum
+    density = molecule.charge_e_per_nm3
     decay = min(electrolyte.layer_thickness_nm(density * a / 3), a)
     span = math.log1p(_REACH * electrolyte.longest_debye_length_nm / decay)
     x = chebyshev.chebpts2(_DEGREE + 1)
@@ -33,19 +35,22 @@ def isolated_potential(
     to_series = np.linalg.inv(chebyshev.chebvander(x, _DEGREE))
     slope = chebyshev.chebvander(x, _DEGREE - 1) @ chebyshev.chebder(to_series)
     slope *= (2 / span / (decay + depth))[:, None]
-    operator = slope @ slope + (2 / (a + depth))[:, None] * slope
-    operator[0], operator[-1] = slope[0], np.eye(len(x))[-1]
+    unknowns = Unknowns(electrolyte, elements.at_equilibrium())
+    potential, at_rest = np.zeros(len(x)), np.zeros((len(electrolyte.ions), len(x)))
 
-    valence = np.array([[ion.valence] for ion in electrolyte.ions])
-    bulk = np.array([[ion.top_mM] for ion in electrolyte.ions]) * PER_NM3_PER_MM / water
-    potential = np.zeros(len(x))
+    def charge(potential: np.ndarray) -> np.ndarray:
+        return np.asarray((unknowns.valence * unknowns.concentrations(at_rest, potential)).sum(0))
+
     for _ in range(200):
-        factor = np.ones_like(valence * potential) if linearised else np.exp(-valence * potential)
-        excess = -valence * potential if linearised else factor - 1
-        source, screening = (valence * bulk * excess).sum(0), (valence**2 * bulk * factor).sum(0)
-        source[[0, -1]], screening[[0, -1]] = (density * a / 3 / water, 0), 0
+        law = unknowns.laws_at(unknowns.concentrations(at_rest, potential), depth)
+        flux = (electrolyte.water_permittivity * vacuum * law("permittivity"))[:, None] * slope
+        operator = slope @ flux + (2 / (a + depth))[:, None] * flux
+        operator[0], operator[-1] = flux[0], np.eye(len(x))[-1]
+        source = charge(potential) - charge(0 * potential)
+        screening = (charge(potential - 1e-4) - charge(potential + 1e-4)) / 2e-4
+        source[[0, -1]], screening[[0, -1]] = (density * a / 3, 0), 0
         step = np.linalg.solve(np.diag(screening) - operator, operator @ potential + source)
-        potential += step if linearised else np.sign(step) * np.log1p(np.abs(step))
+        potential += step if elements.linearised else np.sign(step) * np.log1p(np.abs(step))
         if np.abs(step).max() < 1e-8 * (1 + np.abs(potential).max()):
             break
     else:

@@ -15,6 +15,7 @@ from hpc_pnps.physics.compilation import compile_forms
 from hpc_pnps.physics.model import Model, Term
 from hpc_pnps.physics.symbols import FLOW, ION, POTENTIAL, Symbols
 from hpc_pnps.physics.terms import screening
+from hpc_pnps.physics.unknowns import slope
 
 
 class Kernel(NamedTuple):
@@ -34,15 +35,20 @@ def form_of(s: Symbols, kernel: Kernel) -> ufl.Form:
     if kernel.dual:
         form = ufl.action(form, s.duals[kernel.dual])
     direction = ufl.Argument(field.ufl_function_space(), len(form.arguments()))
+    slopes = {each: slope(s, each, kernel.by) for each in form.coefficients() if each in s.slopes}
+    slopes = {} if kernel.by in FLOW else slopes
     # Expanding drops the integrals that do not depend on the field.
-    return ufl.algorithms.expand_derivatives(ufl.derivative(form, field, direction))
+    return ufl.algorithms.expand_derivatives(ufl.derivative(form, field, direction, slopes))
 
 
 @cache
 def fields_in(s: Symbols, kernel: Kernel) -> tuple[str, ...]:
     """Those that it depends on."""
     present = set(form_of(s, kernel).coefficients())
-    return tuple(name for name, field in s.fields.items() if field in present)
+    local = not present.isdisjoint(s.slopes)
+    return tuple(
+        n for n, field in s.fields.items() if field in present or (local and n not in FLOW)
+    )
 
 
 @lru_cache(16)
@@ -52,7 +58,9 @@ def groups(model: Model) -> tuple[list[Group], list[Group]]:
     A group is cached by its forms, so models share the terms that they have in common.
     """
     s, coupling, adjoint = model.symbols, [], []
-    usual = [tuple(map(Kernel, each)) for each in (integrals.OF_WATER, integrals.FORCES)]
+    lists = [integrals.OF_WATER, integrals.FORCES]
+    lists += [integrals.OF_WALLS] * model.reactive + [integrals.OF_SLIP] * model.slips
+    usual = [tuple(map(Kernel, each)) for each in lists]
     for row, terms in model.terms.items():
         for term in terms:
             columns = fields_in(s, Kernel(term))

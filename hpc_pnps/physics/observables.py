@@ -30,6 +30,8 @@ class Observables:
     imbalance_pA: float  # between inflow and outflow, summed over the ions
     water_flow_nm3_per_ns: float
     forces_pN: np.ndarray  # rows: electric, drag, dielectric. Zero without a molecule.
+    gross_flow_nm3_per_ns: float = 0.0  # both ways, under a pressure
+    wall_charge_e_per_nm2: float = np.nan  # the mean, where it follows the pH
 
     @property
     def current_pA(self) -> float:
@@ -49,6 +51,12 @@ class Observables:
         current = abs(self.current_pA - exact.current_pA)
         return force / exact.force_scale_pN, current / exact.current_scale_pA
 
+    def other_errors_against(self, exact: Observables) -> tuple[float, float]:
+        """It also bounds that of the flow under a pressure, and of a reactive wall's charge."""
+        flow = abs(self.water_flow_nm3_per_ns - exact.water_flow_nm3_per_ns)
+        charge = abs(self.wall_charge_e_per_nm2 / exact.wall_charge_e_per_nm2 - 1)
+        return flow / (exact.gross_flow_nm3_per_ns or np.inf), float(np.nan_to_num(charge))
+
 
 def measure(
     equations: Equations, window: fem.Function | None, false_forces_pN: np.ndarray
@@ -56,10 +64,31 @@ def measure(
     """`window` is 1 on the molecule and 0 on the rest of the boundary; None without a molecule."""
     forces = np.zeros((3, 3)) if window is None else forces_pN(equations, window)
     flow = equations.integral(equations.bind(integrals.water_flow))
-    return Observables(*ion_currents(equations), flow, forces - false_forces_pN)
+    pressed = equations.conditions.pressure_kPa
+    gross = equations.integral(equations.bind(integrals.gross_flow)) if pressed else 0.0
+    charge = _mean_wall_charge(equations) if equations.model.reactive else np.nan
+    return Observables(*ion_currents(equations), flow, forces - false_forces_pN, gross, charge)
+
+
+def _mean_wall_charge(equations: Equations) -> float:
+    """Over the reactive walls that line the channel, or else over all that there are."""
+    domain = equations.domain
+    equations.catch_up()
+    for chosen in (
+        domain.on_reactive & (domain.share_in_channel > 0.5)[:, None],
+        domain.on_reactive,
+    ):
+        facets = equations.meshes.facets(chosen)
+        area, charge = (
+            equations.integral(equations.bind(t, 0, facets)) for t in integrals.OF_WALLS
+        )
+        if area:
+            return charge / area
+    return np.nan
 
 
 def forces_pN(equations: Equations, window: fem.Function) -> np.ndarray:
+    equations.catch_up(slopes=True)
     electric, maxwell = _electric_forces(equations, window)
     forces = np.array([electric, _drag(equations, window), maxwell - electric])
     return np.asarray(forces * equations.electrolyte.kT_pN_nm)

@@ -63,6 +63,12 @@ class Meshes:
             self._nodes[key] = nodes_of_facets(space, chosen)
         return self._nodes[key]
 
+    def sticking_nodes(self, space: fem.FunctionSpace) -> np.ndarray:
+        """Where the water does not slip. Collective."""
+        if not self.domain.layout.slip_length_nm:
+            return self.nodes_on(space, *SOLID)
+        return nodes_of_facets(space, (self.domain.on(*SOLID) & ~self.domain.on_pore)[self.parent])
+
     def nodes_in(self, space: fem.FunctionSpace, chosen: np.ndarray) -> np.ndarray:
         """The same for the cells of the domain that any rank chooses."""
         nodes = space.dofmap.list[chosen[self.cells_of(space)]]
@@ -143,7 +149,12 @@ class Meshes:
         )
 
     def named(self, elements: Elements, name: Space) -> fem.FunctionSpace:
-        return self.space(*elements.spaces()[name])
+        return self.points(elements) if name == "points" else self.space(*elements.spaces()[name])
+
+    def points(self, elements: Elements) -> fem.FunctionSpace:
+        if (key := (True, -elements.quadrature_degree, False)) not in self._spaces:
+            self._spaces[key] = fem.functionspace(self.water, elements.quadrature())
+        return self._spaces[key]
 
 
 def degree_of(space: fem.FunctionSpace) -> int:

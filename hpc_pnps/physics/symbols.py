@@ -11,6 +11,7 @@ from functools import cache
 from itertools import count
 from typing import Literal, NamedTuple
 
+import basix.ufl
 import ufl
 
 from hpc_pnps.geometry.domain import element
@@ -26,11 +27,12 @@ Space = Literal[
     "water_cell",
     "linear",
     "linear_velocity",
+    "points",  # of the quadrature, in the water
 ]
 
 POTENTIAL, ION, VELOCITY, PRESSURE = "potential", "ion0", "velocity", "pressure"
 FLOW = (VELOCITY, PRESSURE)
-CHOSEN, TUBE_ENDS = 1, 2  # ids of the facet lists that a form is bound to
+CHOSEN, TUBE_ENDS, MOLECULE, SLIPPING, REACTIVE = range(1, 6)  # lists of facets
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,14 @@ class Elements:
     @property
     def pressure_order(self) -> int:
         return max(self.velocity_order - 1, 1)
+
+    @property
+    def quadrature_degree(self) -> int:
+        return 2 * self.velocity_order + (self.dimension == 2)
+
+    def quadrature(self) -> basix.ufl._ElementBase:
+        cell = element(self.dimension, 1).cell_type
+        return basix.ufl.quadrature_element(cell, degree=self.quadrature_degree)
 
     def richer(self) -> Elements:
         """A discretisation that beats this one in every field."""
@@ -84,12 +94,16 @@ class Ion(NamedTuple):
     diffusivity: ufl.Constant
     top_concentration: ufl.Constant  # c0
     background: ufl.Constant  # b in `terms.ion_transport`
+    # With material laws; see `unknowns`.
+    concentration: ufl.Coefficient
+    diffusion: ufl.Coefficient
+    migration: ufl.Coefficient
 
 
 class Symbols:
-    def __init__(self, elements: Elements, ions: int) -> None:
+    def __init__(self, elements: Elements, ions: int, has_laws: bool) -> None:
         dimension = elements.dimension
-        self.elements = elements
+        self.elements, self.has_laws = elements, has_laws
         self.coordinates = Axisymmetric() if dimension == 2 else Cartesian()
         geometry = element(dimension, 2 if elements.curved else 1, vector=True)
         # UFL orders operands by these numbers. Fixed ones give a form the same signature, and
@@ -102,6 +116,14 @@ class Symbols:
             )
             for name, (wet, degree, vector) in elements.spaces().items()
         }
+
+        self.space["points"] = ufl.FunctionSpace(self.water, elements.quadrature())
+        self.slopes: dict[ufl.Coefficient, tuple[ufl.Coefficient, ufl.Coefficient]] = {}
+
+        def local(space: Space = "points") -> ufl.Coefficient:
+            """See `local`."""
+            self.slopes[value := field(space)] = field(space), field(space)
+            return value
 
         def field(space: Space) -> ufl.Coefficient:
             return ufl.Coefficient(self.space[space], next(numbers))
@@ -119,18 +141,28 @@ class Symbols:
         self.neutral_potential = field("ion")  # φₙ in `unknowns`
         self.viscosity, self.water_permittivity = number(), number()
         self.push = number()  # 1, or 0 to leave the water undriven
+        self.pressure_drop, self.slip_length = number(), number()
         self.direction = number(dimension)
         self.ions = [
-            Ion(field("ion"), field("ion"), field("linear"), number(), number(), number(), number())
+            Ion(
+                *(field("ion"), field("ion"), field("linear")),
+                *(number(), number(), number(), number()),
+                *(local(), local(), local()),
+            )
             for _ in range(ions)
         ]
+        # The last two of these, and the viscosity on walls, are over those of pure water.
+        self.osmosis, self.local_permittivity, self.local_viscosity = local(), local(), local()
+        self.at_points = [ion[kind] for kind in (-3, -2, -1) for ion in self.ions]
+        self.at_points += [self.osmosis, self.local_permittivity, self.local_viscosity]
+        self.at_nodes = self.wall_pressure, self.wall_viscosity = local("ion"), local("ion")
+        self.wall_charge = local("ion")
         self.fields = {f"ion{i}": ion.unknown for i, ion in enumerate(self.ions)}
         self.fields |= {POTENTIAL: self.potential, VELOCITY: self.velocity, PRESSURE: self.pressure}
         self.duals = {POTENTIAL: self.dual_potential, VELOCITY: self.dual_velocity}
         self.duals[ION] = self.ions[0].dual
 
-        degree = 2 * elements.velocity_order + (dimension == 2)
-        self._quadrature = {"quadrature_degree": max(degree, 2)}
+        self._quadrature = {"quadrature_degree": elements.quadrature_degree}
 
     def test(self, space: Space) -> ufl.Argument:
         return ufl.TestFunction(self.space[space])

@@ -8,17 +8,21 @@ from __future__ import annotations
 
 import ufl
 from ufl import dot, grad
+from ufl.core.expr import Expr
+from ufl.geometry import FacetJacobianDeterminant
 
-from hpc_pnps.physics.symbols import TUBE_ENDS, Symbols
+from hpc_pnps.physics.symbols import MOLECULE, REACTIVE, SLIPPING, TUBE_ENDS, Symbols
 from hpc_pnps.physics.unknowns import (
     body_force,
     charge,
     concentration,
     driving_force,
     split_pressure,
+    viscosity,
 )
 
 HUGHES_FRANCA = 1 / 48  # δ in δ h² / η, with h the longest edge; larger values leak mass
+NITSCHE = 5  # over the bound on a gradient's trace. 2 for each facet on a wall is stable
 
 
 def electric_field(s: Symbols) -> ufl.Form:
@@ -29,6 +33,17 @@ def electric_field(s: Symbols) -> ufl.Form:
 def ion_charge(s: Symbols) -> ufl.Form:
     """-∫ Σ z c ψ."""
     return s.in_water(-charge(s) * s.test("potential"))
+
+
+def polarisation(s: Symbols) -> ufl.Form:
+    """∫ δε ∇φ·∇ψ, for what the laws add to the water's permittivity."""
+    change = s.water_permittivity * (s.local_permittivity - 1)
+    return s.in_water(change * dot(grad(s.potential), grad(s.test("potential"))))
+
+
+def reactive_charge(s: Symbols) -> ufl.Form:
+    """-∮ σ ψ."""
+    return s.on_surface(-s.wall_charge * s.test("potential"), REACTIVE)
 
 
 def screening(s: Symbols) -> ufl.Form:
@@ -61,21 +76,53 @@ def viscous_stress(s: Symbols) -> ufl.Form:
     """∫ 2η ε(u) : ε(v) - p̃ div v."""
     v, space = s.test("velocity"), s.coordinates
     strain = space.strain_product(s.velocity, v, s.water)
-    return s.in_water(2 * s.viscosity * strain - s.pressure * space.divergence(v, s.water))
+    return s.in_water(2 * viscosity(s) * strain - s.pressure * space.divergence(v, s.water))
 
 
-def ion_push(s: Symbols) -> ufl.Form:
+def push(s: Symbols) -> ufl.Form:
     """-∫ f·v - ∮ π n·v, with f the body force.
 
-    The surface is the stress-free boundary and the molecule. The ends of a piece cut from an
-    endless tube bear the osmotic pressure Σ (c - c0) instead of no stress.
+    The surface is the stress-free boundary and the molecule. An applied pressure is split off like
+    π, but the open boundaries bear it. The ends of a piece cut from an endless tube bear the
+    osmotic pressure Σ (c - c0) instead of no stress.
     """
     v = s.push * s.test("velocity")
-    osmotic = sum(concentration(s, ion) - ion.top_concentration for ion in s.ions)
-    form = s.in_water(-dot(body_force(s), v)) + s.on_surface(osmotic * dot(s.normal, v), TUBE_ENDS)
+    outward = dot(s.normal, v)
+    form = s.in_water(-dot(_force(s), v)) - s.on_surface(
+        s.pressure_drop * s.below * outward, MOLECULE
+    )
     if s.elements.logarithmic:
-        form -= s.on_surface(split_pressure(s) * dot(s.normal, v))
+        form -= s.on_surface(split_pressure(s) * outward)
+    if not s.has_laws:
+        osmotic = sum(concentration(s, ion) - ion.top_concentration for ion in s.ions)
+        form += s.on_surface(osmotic * outward, TUBE_ENDS)
     return form
+
+
+def _force(s: Symbols) -> Expr:
+    return body_force(s) - s.pressure_drop * grad(s.below)
+
+
+def slip(s: Symbols) -> ufl.Form:
+    """∮ p̃ n·v, and `wall_stress`."""
+    v = s.test("velocity")
+    return wall_stress(s, s.velocity, v) + s.on_surface(s.pressure * dot(s.normal, v), SLIPPING)
+
+
+def wall_stress(s: Symbols, u: Expr, v: Expr) -> ufl.Form:
+    """Navier's friction ∮ (η / b) uₜ·vₜ, with u·n = 0 by Nitsche's symmetric method."""
+    n, k = s.normal, s.elements.velocity_order
+    height = abs(ufl.JacobianDeterminant(s.water)) / FacetJacobianDeterminant(s.water)
+    penalty = NITSCHE * k * (k + s.elements.dimension - 1) / height
+    un, vn = dot(u, n), dot(v, n)
+    normal = penalty * un * vn - 2 * (dot(grad(u) * n, n) * vn + dot(grad(v) * n, n) * un)
+    eta = s.viscosity * s.wall_viscosity if s.has_laws else s.viscosity
+    return s.on_surface(eta * (normal + (dot(u, v) - un * vn) / s.slip_length), SLIPPING)
+
+
+def sealing(s: Symbols) -> ufl.Form:
+    """∮ q u·n, the counterpart of `slip`. With it, water and ions are conserved exactly."""
+    return s.on_surface(s.test("pressure") * dot(s.velocity, s.normal), SLIPPING)
 
 
 def incompressibility(s: Symbols) -> ufl.Form:
@@ -85,6 +132,6 @@ def incompressibility(s: Symbols) -> ufl.Form:
 
 def stabilisation(s: Symbols) -> ufl.Form:
     """∫ (δ h² / η) (f - ∇p)·∇q, for P1-P1 flow (Hughes and Franca, 1987)."""
-    unbalanced = s.push * body_force(s) - grad(s.pressure)
+    unbalanced = s.push * _force(s) - grad(s.pressure)
     weight = HUGHES_FRANCA * s.cell_size**2 / s.viscosity
     return s.in_water(weight * dot(unbalanced, grad(s.test("pressure"))))

@@ -40,7 +40,11 @@ def physical_fields(equations: Equations, format_1: bool = False) -> dict[str, f
         pressure = pressure + change_degree(
             equations.cellwise(split), degree, equations.domain.dimension
         )
-    add("pressure_kPa", pressure * electrolyte.kT_pN_nm * KPA_PER_PN_PER_NM2)
+    applied = (
+        meshes.cellwise(meshes.below(meshes.space(True, degree)))
+        * equations.conditions.pressure_kPa
+    )
+    add("pressure_kPa", pressure * electrolyte.kT_pN_nm * KPA_PER_PN_PER_NM2 + applied)
     for ion, c in zip(electrolyte.ions, equations.concentrations() / PER_NM3_PER_MM, strict=True):
         background = unknowns.background * ion.top_mM
         # Far below a background, a concentration is discretisation error of either sign.

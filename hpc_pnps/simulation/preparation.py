@@ -20,6 +20,11 @@ def compile_ahead(comm: MPI.Comm, case: Case, dimensions: Iterable[int]) -> None
     for dimension in sorted(dimensions, reverse=True):
         elements = elements_for(case.solver, dimension)
         for each in (elements, elements.richer())[: 1 + case.solver.estimate_error]:
-            model = Model(electrolyte_of(case.electrolyte), each)
+            model = Model(
+                electrolyte_of(case.electrolyte),
+                each,
+                case.pore.slip_length_nm > 0,
+                bool(case.chemistry),
+            )
             wanted += [(model.symbols, group) for group in groups(model)[0]]
     all_or_none(comm, lambda: [compiled_group(*each) for each in wanted[comm.rank :: comm.size]])

@@ -29,7 +29,8 @@ class Problem:
     @classmethod
     def of(cls, case: Case, layout: Layout | None = None, dimension: int = 0) -> Self:
         """`layout` is that of the case's own mesh, if it has one."""
-        conditions = Conditions(electrolyte_of(case.electrolyte), case.drive.bias_mV)
+        electrolyte, drive = electrolyte_of(case.electrolyte), case.drive
+        conditions = Conditions(electrolyte, drive.bias_mV, pressure_kPa=drive.pressure_kPa)
         layout, dimension = layout or layout_of(case), dimension or dimension_of(case)
         choice = case.molecule.mobility if case.molecule and layout.molecule else False
         mobility = dimension == 2 if choice == "auto" else bool(choice)

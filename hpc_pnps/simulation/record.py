@@ -48,7 +48,9 @@ def record_of(case: Case, outcome: Outcome, state: TaskState) -> Record:
         record["transport_number"] = float(cations / found.current_pA)
     # That of an endless, charged membrane is infinite.
     unbounded = case.reservoir.endless and baths_of(level.domain.layout, electrolyte)[0].dukhin_nm
-    if equations.conditions.is_equilibrium and not unbounded:
+    if equations.model.reactive:
+        record["wall_charge_e_per_nm2"] = found.wall_charge_e_per_nm2
+    elif equations.conditions.is_equilibrium and not unbounded and not electrolyte.laws:
         record["free_energy_kT"] = free_energy_kT(equations)
     if level.domain.layout.has_molecule:
         parts = 3 if case.molecule is None or case.molecule.dielectric_force else 2

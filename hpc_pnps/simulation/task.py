@@ -78,7 +78,7 @@ class _Cost:
 
 
 class Simulator:
-    """Solves one case after another. A case that differs from the last in its bias alone starts
+    """Solves one case after another. A case that differs from the last in its drive alone starts
     from that one's first mesh and solution."""
 
     def __init__(self, comm: MPI.Comm) -> None:
@@ -124,7 +124,11 @@ class Simulator:
                 Level(problem, first_mesh(self.comm, problem, cells, 0.75 if safer else 1)),
                 TaskState(),
             )
-            if safer and problem.elements.logarithmic and not problem.conditions.is_equilibrium:
+            if (
+                safer
+                and level.equations.model.takes_background
+                and not problem.conditions.is_equilibrium
+            ):
                 state.progress.background = BACKGROUND
         del neighbour, cells
         cost.carry_into(state)
@@ -182,5 +186,7 @@ def _safer(settings: Solver) -> Solver:
 def _is_near(solved: Case, case: Case) -> bool:
     """Whether a solved case is a better start than equilibrium is."""
     same = solved.model_copy(update={"drive": case.drive}) == case
-    closer = abs(case.drive.bias_mV - solved.drive.bias_mV) < abs(case.drive.bias_mV)
+    pairs = zip(solved.drive.model_dump().values(), case.drive.model_dump().values(), strict=True)
+    closer = all(abs(new - old) < abs(new) for old, new in pairs if new != old)
+    closer &= not (case.drive.bias_mV == case.drive.pressure_kPa == 0)
     return same and closer and case.solver.refinement == "estimate"

@@ -23,13 +23,16 @@ from hpc_pnps.solvers.workspace import Workspace
 
 
 def permeability(workspace: Workspace, equations: Equations) -> fem.Function:
-    """k, in nm², with -Δk = 1 in the water and k = 0 on solids."""
+    """k, in nm², with -Δk = 1 in the water and k = 0 on solids, unless the water slips."""
     meshes, values = equations.meshes, fem.Function(equations.space("quadratic"))
-    fixed = meshes.nodes_on(values.function_space, *SOLID)
-    source = assemble(equations.bind(integrals.unit_source))
-    solve_elliptic(
-        workspace, meshes, [equations.bind(integrals.laplacian)], fixed, source, values, 1e-5
+    fixed, operator = (
+        meshes.sticking_nodes(values.function_space),
+        [equations.bind(integrals.laplacian)],
     )
+    if equations.model.slips:
+        operator.append(equations.bind(integrals.wall_friction))
+    source = assemble(equations.bind(integrals.unit_source))
+    solve_elliptic(workspace, meshes, operator, fixed, source, values, 1e-5)
     return values
 
 

@@ -31,7 +31,8 @@ def field_scales(equations: Equations) -> dict[str, float]:
     size = largest(comm, np.concatenate([fields[name].x.array for name in equations.ions]))
     if equations.elements.logarithmic:
         size = float(np.clip(size, _WEAKEST_DRIVE, 1))
-    speed = max(largest(comm, fields[VELOCITY].x.array), _SLOWEST_FLOW_NM_PER_NS)
+    slowest = 1e-30 if equations.conditions.pressure_kPa else _SLOWEST_FLOW_NM_PER_NS
+    speed = max(largest(comm, fields[VELOCITY].x.array), slowest)
     return {POTENTIAL: 1.0, VELOCITY: speed, **dict.fromkeys(equations.ions, size)}
 
 

@@ -66,7 +66,7 @@ def moving(systems: Systems, speed: np.ndarray, rtol: float | None) -> Iterator[
     with equations.undriven():
         velocity.x.array[:] = pressure.x.array[:] = 0.0
         velocity.x.array.reshape(-1, equations.domain.dimension)[surface] = speed
-        for name, change in systems.stokes.step(rtol).items() if rtol else ():
+        for name, change in systems.stokes_within(3 * rtol**0.5).step(rtol).items() if rtol else ():
             equations.fields[name].x.array[:] += change
         yield velocity
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import dolfinx.fem.petsc
@@ -27,9 +28,9 @@ class Multigrid:
         meshes: Meshes,
         space: fem.FunctionSpace,
         fixed: np.ndarray,
-        coarse: fem.Form | None = None,
+        coarse: Sequence[fem.Form] = (),
     ) -> None:
-        """`coarse` is the operator on linear elements. Without it, Galerkin's product is used."""
+        """`coarse` sums to the operator on linear elements. Else Galerkin's product is used."""
         self._coarse = coarse
         self._workspace, self._meshes, self._space, self._fixed = workspace, meshes, space, fixed
         self._linear = meshes.space(space.mesh is meshes.water, 1, space.dofmap.bs > 1)
@@ -69,9 +70,9 @@ class Multigrid:
                 smoother.setType("python")  # the options are read later, and have the last word
                 width = self._space.dofmap.bs
                 smoother.setPythonContext(ColumnSmoother(self._workspace, self._columns, width))
-            if self._coarse is not None:
-                coarse = self._workspace.own(dolfinx.fem.petsc.create_matrix(self._coarse))
-                assemble_into(coarse, [self._coarse], np.flatnonzero(self._fixed_on_linear))
+            if self._coarse:
+                coarse = self._workspace.own(dolfinx.fem.petsc.create_matrix(self._coarse[0]))
+                assemble_into(coarse, self._coarse, np.flatnonzero(self._fixed_on_linear))
                 self._add_rigid_motions(coarse)
                 pc.getMGCoarseSolve().setOperators(coarse)
 

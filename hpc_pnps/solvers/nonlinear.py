@@ -6,8 +6,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from hpc_pnps._collective import largest
 from hpc_pnps.case.schema import Solver
-from hpc_pnps.errors import PetscError, SolveError
+from hpc_pnps.errors import AccuracyError, PetscError, SolveError
 from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.observables import SMALLEST_CURRENT_PA, ion_currents
 from hpc_pnps.solvers import convergence
@@ -61,6 +62,15 @@ class Iteration:
             self._equilibrium()
         else:
             self._by_any_means()
+        if equations.electrolyte.laws:
+            off = equations.unknowns.is_off_the_table(
+                equations.ion_values, equations.layer_potential()
+            )
+            if largest(equations.comm, off):
+                raise AccuracyError(
+                    "the ions are packed more tightly than epnp can describe. Lower the charge, "
+                    "the salt or the bias"
+                )
         progress.converged = True
 
     def _by_any_means(self) -> None:
@@ -77,7 +87,7 @@ class Iteration:
             except SolveError as error:
                 if not settings.continuation or isinstance(error, PetscError):
                     raise
-            if progress.background or not equations.elements.logarithmic:
+            if progress.background or not equations.model.takes_background:
                 progress.continuing, progress.drive = True, 0.0
             else:
                 progress.started, progress.background = False, BACKGROUND

@@ -7,8 +7,6 @@ whatever force comes out is the mesh's error, and is taken off the real one.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from dolfinx import fem
 
@@ -34,14 +32,12 @@ def false_forces_pN(systems: Systems, window: fem.Function | None) -> np.ndarray
     if not real.elements.curved:  # the paper's discretisation stays as published
         return np.zeros((3, 3))
 
-    side = "top_mM" if 2 * sphere.z_nm > sum(layout.membrane_z_nm) else "bottom_mM"
-    levels = [(ion, getattr(ion, side)) for ion in electrolyte.ions]
-    bath = replace(electrolyte, ions=tuple(replace(i, top_mM=c, bottom_mM=c) for i, c in levels))
+    bath = electrolyte.bath(top=2 * sphere.z_nm > sum(layout.membrane_z_nm))
     alone = Equations(meshes, real.elements, Conditions(bath, molecule_alone=True))
     with phase("outputs"):
         potential, space = alone.fields[POTENTIAL], alone.space("potential")
         r = np.linalg.norm(meshes.node_positions(space) - [sphere.r_nm, 0, sphere.z_nm], axis=1)
-        potential.x.array[:] = isolated_potential(molecule, bath, real.elements.linearised, r)
+        potential.x.array[:] = isolated_potential(molecule, bath, real.elements, r)
         known = np.union1d(
             meshes.nodes_in(space, ~real.domain.is_water & ~real.domain.in_molecule),
             meshes.nodes_on(space, Boundary.WALL, Boundary.CLOSED_BARREL, *OPEN),

@@ -18,6 +18,7 @@ PNP_RTOL, STOKES_RTOL = 3e-3, 5e-2
 FALSE_PECLET = 0.5  # of the flow that the error of a PNP step may drive
 LARGEST_LOG_STEP = 2.0  # a damped step changes no concentration by more than e² times
 RUNAWAY_LOG_STEP = 500.0
+STALE_VISCOSITY = 0.2
 STALE_JACOBIAN = 0.3  # kT/q that the fields may move before a Jacobian is renewed
 
 
@@ -66,7 +67,7 @@ class Steps:
 
     def flow(self, rtol: float = 1e-3) -> None:
         with phase("Stokes"):
-            self._add(self.systems.stokes.step(rtol))
+            self._add(self.systems.stokes_within(STALE_VISCOSITY).step(rtol))
 
     def poisson_boltzmann(self, tolerance: float) -> None:
         """Equilibrium: the Poisson equation with every g at zero."""

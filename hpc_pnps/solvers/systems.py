@@ -33,6 +33,7 @@ class Systems:
         self.permeability = permeability
         self._jacobian = Jacobian(workspace, equations)
         self._cycles: dict[str, Multigrid] = {}
+        self._viscosity: np.ndarray | float = 1e-9  # in the Stokes matrix
 
     @cached_property
     def poisson(self) -> BlockSystem:
@@ -73,6 +74,17 @@ class Systems:
         system = self._system("stokes_", FLOW, options, finish)
         return system
 
+    def stokes_within(self, change: float) -> BlockSystem:
+        """With its matrix renewed if the viscosity has changed anywhere by more than this share."""
+        equations = self.equations
+        if not equations.is_constant(VELOCITY, VELOCITY):
+            equations.catch_up()
+            now = equations.forms[equations.model.symbols.wall_viscosity].x.array
+            if largest(equations.comm, now / self._viscosity - 1) > change:
+                self._viscosity = now.copy()
+                self.stokes.linearise()
+        return self.stokes
+
     @cached_property
     def coupled(self) -> BlockSystem:
         """All fields at once."""
@@ -103,7 +115,7 @@ class Systems:
         return (
             widest
             * push
-            * max(abs(equations.chemical_drops))
+            * max(*abs(equations.chemical_drops), bool(equations.conditions.pressure_kPa))
             / scales.viscosity(equations.electrolyte)
         )
 
@@ -142,7 +154,11 @@ class Systems:
         kind = name.rstrip("0123456789")
         if kind not in self._cycles:
             fixed = equations.fixed[name]
-            coarse = equations.bind(integrals.coarse_viscous_stress) if name == VELOCITY else None
+            terms = [
+                integrals.coarse_viscous_stress,
+                *[integrals.coarse_slip] * equations.model.slips,
+            ]
+            coarse = [equations.bind(term) for term in terms if name == VELOCITY]
             self._cycles[kind] = Multigrid(self.workspace, equations.meshes, space, fixed, coarse)
         return self._cycles[kind]
 

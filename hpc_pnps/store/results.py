@@ -25,14 +25,18 @@ Results = dict[str, np.ndarray]
 FORCES = ("F_electric", "F_drag", "F_dielectric", "F")
 _COSTS = ("dimension", "unknowns", "nonlinear_iterations", "stokes_iterations", "seconds")
 _MOBILITY = tuple(f"mobility_{name}" for name in ("zz", "rr", "rz", "tt", "error_estimate"))
+_WALL_CHARGE = "wall_charge_e_per_nm2"
 _UNITS = {
     "_nm3_per_ns": "nm^3/ns",
     "_nm2_per_ns": "nm^2/ns",
     "_e_per_nm2": "e/nm^2",
     "_e_per_nm3": "e/nm^3",
+    "_S_per_m": "S/m",
+    "_F_per_m2": "F/m^2",
+    "sites_per_nm2": "1/nm^2",
     "_mPa_s": "mPa s",
     "seconds": "s",
-    **{f"_{unit}": unit for unit in ("nm", "pN", "pA", "mV", "mM", "K", "e", "kT")},
+    **{f"_{unit}": unit for unit in ("nm", "pN", "pA", "mV", "mM", "kPa", "K", "e", "kT")},
 }
 
 
@@ -45,7 +49,7 @@ def measured_columns(ions: list[str]) -> list[str]:
         *(f"current_{ion}_pA" for ion in ions),
         *("transport_number", "water_flow_nm3_per_ns", "flux_imbalance", "free_energy_kT"),
         *_MOBILITY,
-        *("cells", "order", "refinements"),
+        *("cells", "order", "refinements", _WALL_CHARGE),
     ]
 
 
@@ -75,6 +79,7 @@ def table_of(rows: Rows, ions: list[str], records: Mapping[str, Record]) -> Resu
     makers = [r.get("made_by", UNSTAMPED * ("finished_unix_s" in r)) for r in found]
     table["made_by"] = np.array(makers, dtype=object)
     table["blockade_error"] = table.pop("blockade_error")  # released columns keep their places
+    table[_WALL_CHARGE] = table.pop(_WALL_CHARGE)
     _turn_forces(table)
     return table
 

@@ -1,0 +1,88 @@
+"""What is measured of water and of three salts. Concentrations are in mol/L, at 25 °C."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+ROOM_K = 298.15
+MOST_M = 5.3  # where NaCl saturates. Past it, an ion changes no property but the crowding
+
+Curve = Callable[[np.ndarray], np.ndarray]  # of the concentration; 1 in pure water
+
+
+def water_viscosity_mPa_s(temperature_K: float) -> float:
+    """Kestin, Sokolov and Wakeham (1978), scaled to the ePNP-NS model's value at 25 °C."""
+
+    def log10(t: float) -> float:
+        return (20 - t) / (t + 96) * float(polyval(20 - t, [1.2378, -1.303e-3, 3.06e-6, 2.55e-8]))
+
+    return round(float(0.8904 * 10 ** (log10(temperature_K - 273.15) - log10(25))), 6)
+
+
+def water_permittivity(temperature_K: float) -> float:
+    """Malmberg and Maryott (1956), scaled likewise."""
+    at, room = polyval([temperature_K - 273.15, 25], [87.740, -0.40008, 9.398e-4, -1.410e-6])
+    return round(float(78.15 * at / room), 6)
+
+
+def warming(temperature_K: float) -> float:
+    """The conductivity over that at 25 °C. The power gives 1 M's 0.91 at 20 °C and 1.19 at 35."""
+    return float((water_viscosity_mPa_s(ROOM_K) / water_viscosity_mPa_s(temperature_K)) ** 0.81)
+
+
+@dataclass(frozen=True)
+class Salt:
+    diffusivity: Curve  # of the cation and the anion, or of both alike
+    mobility: Curve
+    viscosity: Curve
+    measured_to_M: float  # its conductivity
+
+
+def _falling(*ions: tuple[float, ...]) -> Curve:
+    """For each ion, 1 / (1 + p₁ √c + p₂ c + ...)."""
+    return lambda c: np.array([1 / polyval(np.sqrt(c), (1, *p)) for p in ions])
+
+
+def _fitted(c: np.ndarray, values: np.ndarray, degree: int) -> Curve:
+    """1 + p₁ √c + p₂ c + ..., by least squares."""
+    p = np.linalg.lstsq(np.sqrt(c)[:, None] ** np.arange(1, degree + 1), values - 1, rcond=None)[0]
+    return lambda at: np.asarray(polyval(np.sqrt(at), (1, *p)))
+
+
+def _from_tables(limit: float, conductivity: list[float], viscosity: list[float]) -> Salt:
+    """Both ions slow down alike and keep Einstein's relation. Past the last conductivity, their
+    mobility goes as the fluidity. `limit` is the conductivity over c in pure water."""
+    c = np.array([0.01, 0.1, 0.5, 1, 2, 3, 4])
+    thickening, known = _fitted(c, np.divide(viscosity, 0.8904), 4), c[: len(conductivity)]
+    slowing = _fitted(known, limit * known / conductivity, min(len(known) - 1, 4))
+
+    def mobility(at: np.ndarray) -> np.ndarray:
+        last = np.minimum(at, known[-1])
+        return np.asarray(thickening(last) / thickening(at) / slowing(last))
+
+    return Salt(mobility, mobility, thickening, float(known[-1]))
+
+
+MEASURED = {
+    # Willems et al., Nanoscale 12, 16775 (2020), with the coefficients of the authors' own model.
+    "NaCl": Salt(
+        _falling((0.202, -0.3048, 0.219, -0.03124), (0.149, -0.04933, 0.03392, 0.01431)),
+        _falling((0.7907, -0.3529, 0.1459, 0.009241), (0.6289, -0.4286, 0.2123, -0.01068)),
+        lambda c: 1 + 0.007558 * np.sqrt(c) + 0.07769 * c + 0.01192 * c**2 + 5.951e-4 * c**3.5,
+        MOST_M,
+    ),
+    # In S/m and mPa s, from the correlations of McKee (2009) for the conductivity of KCl,
+    # McCleskey (2011) for that of LiCl, and Laliberté (2009) for the viscosities.
+    "KCl": _from_tables(
+        14.980,
+        [0.141, 1.289, 5.863, 11.18, 21.04, 29.84, 37.37],
+        [0.890, 0.889, 0.887, 0.887, 0.896, 0.919, 0.957],
+    ),
+    "LiCl": _from_tables(
+        11.495, [0.108, 0.953, 4.04, 7.35], [0.891, 0.899, 0.944, 1.011, 1.154, 1.319, 1.529]
+    ),
+}
