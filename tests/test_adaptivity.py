@@ -56,8 +56,8 @@ def test_the_surrogate_has_a_goal_without_any_charge(keys):
 
 
 EXTRAPOLATING = """
-from hpc_pnps.cli import main
-world = main.world()
+from hpc_pnps.cli import runtime
+world = runtime.world()
 import numpy as np
 from dolfinx import fem
 from hpc_pnps import load_case

@@ -36,7 +36,7 @@ def box_error(equations: Equations, found: Observables, endless: bool) -> float:
     # With a background or the paper's unknowns, g is steep in a double layer where nothing flows.
     blurred = bool(equations.unknowns.background) or not equations.elements.logarithmic
     in_bulk = _is_neutral(equations)[: len(nodes)] if blurred else 1.0
-    ions = equations.ions, electrolyte.ions, found.ion_currents_pA, equations.chemical_drops
+    ions = equations.ions, electrolyte.ions, found.conducted_pA, equations.chemical_drops
     for name, ion, current, drop in zip(*ions, strict=True):
         spent = energies.of(name, fields[name])
         spent *= in_bulk * domain.is_water[: len(nodes)]

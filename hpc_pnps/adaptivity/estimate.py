@@ -34,6 +34,8 @@ SAFETY = 1.5
 EDGE_SHARE = 0.5
 # The flow is more singular there than any other field, and its error falls only as 1 / degree².
 DRAG_SAFETY = {2: SAFETY, 3: 2.0, 4: 2.3}  # by the richer degree
+# Where the water slips round such an edge, its error falls only as 1 / degree^(4/3).
+SLIP_SAFETY = 1.7
 # That error can also hide behind one of the other sign. The drag's is at least this much of a
 # bound on what the cells at the rims add.
 RIM_SHARE = 0.1
@@ -97,9 +99,12 @@ class Estimator:
         correction = {name: after[name] - before[name] for name in after}
         energies = Energies(richer, after)
 
-        current = found.errors_against(better)[1]
+        slip = SLIP_SAFETY if richer.model.slips else 1.0
+        of_flow = slip * DRAG_SAFETY[richer.elements.order]
+        flows = richer.model.slips or richer.conditions.pressure_kPa
+        current = found.errors_against(better)[1] * (of_flow if flows else SAFETY)
         electric, drag, dielectric = np.linalg.norm(found.forces_pN - better.forces_pN, axis=1)
-        drag *= DRAG_SAFETY[richer.elements.order]
+        drag *= of_flow
         if wake is not None:
             domain, kT = richer.domain, richer.electrolyte.kT_pN_nm
             at_rims = energies.flow_at_rims(correction, wake, domain.at_rims())
@@ -107,7 +112,7 @@ class Estimator:
         force = float(SAFETY * (electric + dielectric) + drag) / better.force_scale_pN
         # Errors of both signs can cancel in the difference. The dissipation of the correction
         # cannot; it measures the error of the current, and of the field in the pore.
-        gross = float(np.abs(better.ion_currents_pA).sum()) / better.current_scale_pA
+        gross = float(np.abs(better.conducted_pA).sum()) / better.current_scale_pA
         wasted = energies.dissipation_share(correction)
         shape = SHAPE_GAIN * richer.domain.shape_error()
         flow, charge = found.other_errors_against(better)
@@ -115,16 +120,16 @@ class Estimator:
         if moving is not None:
             exact = mobility(systems)
             self._flows = moving.flows, exact.flows
-            sliding = SAFETY * moving.error_against(exact) + shape
+            sliding = slip * SAFETY * moving.error_against(exact) + shape
         self.estimate = Estimate(
             force + (EDGE_SHARE * wasted + shape) * (window is not None),
-            SAFETY * current + EDGE_SHARE * wasted * gross + shape / 2 * min(gross, 1),
+            current + EDGE_SHARE * wasted * gross + shape / 2 * min(gross, 1),
             sliding,
             better,
             after,
             correction,
             energies,
-            flow=flow * DRAG_SAFETY[richer.elements.order] + shape * bool(flow),
+            flow=flow * of_flow + shape * bool(flow),
             wall_charge=SAFETY * charge,
         )
 

@@ -15,7 +15,7 @@ from hpc_pnps.cli import runtime
 class Name(StrEnum):
     paper = "paper"
     accuracy = "accuracy"
-    robustness = "robustness"
+    robustness = "robustness", "electrolytes"
     benchmark = "benchmark"
     preconditioner = "preconditioner"
 

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from hpc_pnps._collective import total
+from hpc_pnps.case.electrolyte import PER_NM3_PER_MM
 from hpc_pnps.case.layout import Boundary
 from hpc_pnps.geometry.cells import in_space
 from hpc_pnps.geometry.domain import Domain
@@ -31,11 +32,17 @@ class Observables:
     water_flow_nm3_per_ns: float
     forces_pN: np.ndarray  # rows: electric, drag, dielectric. Zero without a molecule.
     gross_flow_nm3_per_ns: float = 0.0  # both ways, under a pressure
+    carried_pA: np.ndarray | float = 0.0  # of each ion, as plain salt water in that flow
     wall_charge_e_per_nm2: float = np.nan  # the mean, where it follows the pH
 
     @property
     def current_pA(self) -> float:
         return float(self.ion_currents_pA.sum())
+
+    @property
+    def conducted_pA(self) -> np.ndarray:
+        """The part of each ion's current that meets a resistance."""
+        return np.asarray(self.ion_currents_pA - self.carried_pA)
 
     @property
     def force_scale_pN(self) -> float:
@@ -64,10 +71,18 @@ def measure(
     """`window` is 1 on the molecule and 0 on the rest of the boundary; None without a molecule."""
     forces = np.zeros((3, 3)) if window is None else forces_pN(equations, window)
     flow = equations.integral(equations.bind(integrals.water_flow))
-    pressed = equations.conditions.pressure_kPa
-    gross = equations.integral(equations.bind(integrals.gross_flow)) if pressed else 0.0
+    gross, carried = 0.0, np.zeros(len(equations.ions))
+    if equations.conditions.pressure_kPa:
+        gross, ions = (
+            equations.integral(equations.bind(integrals.gross_flow)),
+            equations.electrolyte.ions,
+        )
+        salt = np.array([i.valence * i.top_mM * (i.top_mM == i.bottom_mM) for i in ions])
+        carried = salt * PER_NM3_PER_MM * flow * PA_PER_CHARGE_PER_NS
     charge = _mean_wall_charge(equations) if equations.model.reactive else np.nan
-    return Observables(*ion_currents(equations), flow, forces - false_forces_pN, gross, charge)
+    return Observables(
+        *ion_currents(equations), flow, forces - false_forces_pN, gross, carried, charge
+    )
 
 
 def _mean_wall_charge(equations: Equations) -> float:

@@ -58,6 +58,10 @@ def grading_of(problem: Problem) -> Grading:
         effect = _induced_potential(problem, bias) ** 2 / accuracy
         layering = replace(grading.layering, every_wall=effect > 1, barrel=effect > 10)
         layering = replace(layering, linearised=problem.elements.linearised)
+        if problem.layout.slip_length_nm:  # the flow is then far more singular at a rim
+            layering = replace(
+                layering, rim=layering.rim * (0.01 if problem.dimension == 2 else 0.1)
+            )
         grading = replace(grading, layering=layering)
     if problem.dimension == 3:
         grading = grading.economised(problem.layout, conditions.electrolyte)

@@ -76,7 +76,11 @@ def trials(full: bool) -> list[Trial]:
 
 
 def study(laboratory: Laboratory) -> bool:
-    planned = trials(laboratory.full)
+    return hold(laboratory, trials(laboratory.full), "accuracy")
+
+
+def hold(laboratory: Laboratory, planned: list[Trial], title: str) -> bool:
+    """Each trial against its much finer run."""
     experiments: dict[str, Experiment] = {}
     for trial in sorted(planned, key=lambda t: (-t.dimension, t.accuracy)):
         molecule = case_with(trial.keys).molecule
@@ -90,7 +94,7 @@ def study(laboratory: Laboratory) -> bool:
             partial(_on_own_mesh, trial, asked) if trial.own_mesh else solving(trial.keys | asked)
         )
     results = laboratory.run(experiments)
-    return results is None or _conclude(laboratory, planned, results)
+    return results is None or _conclude(laboratory, planned, results, title)
 
 
 def _on_own_mesh(trial: Trial, asked: dict[str, Any], comm: MPI.Comm) -> Record:
@@ -98,6 +102,12 @@ def _on_own_mesh(trial: Trial, asked: dict[str, Any], comm: MPI.Comm) -> Record:
     with TemporaryDirectory() as folder:
         mesh = as_own_mesh(case_with(trial.keys), trial.dimension, Path(folder, "pore.msh"))
         return solving({**keys, **mesh, **asked})(comm)
+
+
+def _true_error(trial: Trial, found: Record, fine: Record) -> float:
+    names = ["water_flow_nm3_per_ns"] * bool(trial.keys.get("drive.pressure_kPa"))
+    names += ["wall_charge_e_per_nm2"] * ("chemistry" in trial.keys)
+    return max([error_between(found, fine), *(abs(found[n] / fine[n] - 1) for n in names)])
 
 
 def _mobility_error(found: Record, fine: Record) -> float:
@@ -110,14 +120,16 @@ def _blockade_error(found: Record, fine: Record) -> float:
     return float(abs(found.get("blockade", np.nan) - exact) / max(abs(exact), SMALLEST_BLOCKADE))
 
 
-def _conclude(laboratory: Laboratory, planned: list[Trial], results: dict[str, Record]) -> bool:
+def _conclude(
+    laboratory: Laboratory, planned: list[Trial], results: dict[str, Record], title: str
+) -> bool:
     rows = []
     for trial in planned:
         found, fine = results[trial.label], results[f"{trial.name}, fine"]
         solved = found["status"] == "ok" and not found.get("blockade_shortfall")
         solved &= "error_estimate" in fine
         row = {"case": trial.name, "dimension": trial.dimension, "asked": trial.accuracy}
-        row["true error"] = error_between(found, fine) if solved else np.nan
+        row["true error"] = _true_error(trial, found, fine) if solved else np.nan
         row["estimate"] = found.get("error_estimate", np.nan)
         row["of mobility"] = _mobility_error(found, fine)
         row["of blockade"] = _blockade_error(found, fine)
@@ -145,9 +157,9 @@ def _conclude(laboratory: Laboratory, planned: list[Trial], results: dict[str, R
         axes.loglog(true[chosen], estimate[chosen], marker, markersize=5, label=name)
     axes.set(xlabel="true error", ylabel="estimate")
     axes.legend(fontsize=8)
-    style.save(page, laboratory.folder / "accuracy.png")
+    style.save(page, laboratory.folder / f"{title}.png")
     return laboratory.conclude(
-        "accuracy",
+        title,
         [
             aligned({name: values.tolist() for name, values in table.items()}),
             f"The request is kept in {kept.sum()} of {len(kept)} solves; the largest true error "

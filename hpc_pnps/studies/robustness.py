@@ -13,8 +13,11 @@ def study(laboratory: Laboratory) -> bool:
     if laboratory.full:
         charges, biases = [0.0, -0.5, -1.0, -2.0], [-100.0, -500.0, -1000.0, -2000.0]
         salts = [1.0, 30.0, 300.0, 3000.0]
-    keys = ("pore.surface_charge_e_per_nm2", "drive.bias_mV", "electrolyte.concentration_mM")
-    plane = list(product(charges, biases, salts))
+    keys = ["pore.surface_charge_e_per_nm2", "drive.bias_mV"]
+    keys += ["electrolyte.concentration_mM", "electrolyte.model"]
+    plane = list(product(charges, biases, salts, ["ideal"]))
+    levels = [1.0, 10.0, 100.0, 1000.0, 4000.0] if laboratory.full else [1.0, 4000.0]
+    plane += product([-1.0, -0.25, 1.0][:: 1 if laboratory.full else 3], [-500.0], levels, ["epnp"])
     results = laboratory.run(
         {str(point): solving(dict(zip(keys, point, strict=True))) for point in plane[::-1]}
     )
