@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 import shapely
 
+from hpc_pnps.case import salts
 from hpc_pnps.case.baths import expected_shift
 from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.pores import empty_pore
-from hpc_pnps.case.schema import Case
+from hpc_pnps.case.schema import Case, ElectrolyteKeys
 from hpc_pnps.case.section import SEALED
 from hpc_pnps.case.shapes import looks_like_a_wall
 
@@ -20,7 +21,9 @@ def warnings_for(case: Case) -> list[str]:
     """Those that hold wherever the molecule is."""
     if case.mesh is not None:
         wanted = case.output.blockade is True
-        return ["Your own mesh gets no blockade. Solve a mesh without the molecule too."] * wanted
+        return [
+            "Your own mesh gets no blockade. Solve a mesh without the molecule too."
+        ] * wanted + _of_the_salt(case)
     layout = empty_pore(case)
     warnings = [
         f"The solids seal off some water near (r, z) = ({spot.x:.3g}, {spot.y:.3g}) nm. It holds "
@@ -32,7 +35,79 @@ def warnings_for(case: Case) -> list[str]:
             "The outline looks like a wall r(z), and is closed by a straight line from its top to "
             'its bottom. For a hole with that wall, use pore.shape = "profile" and pore.profile.'
         )
+    warnings += _of_the_salt(case) + _of_inertia(case)
     return warnings if case.reservoir.endless else warnings + _of_the_box(case)
+
+
+def of_the_ideal_model(case: Case) -> str:
+    """Where its conductivity is over a tenth off the measured one."""
+    keys = case.electrolyte
+    if keys.model != "ideal" or keys.ions or keys.salt == "generic" or keys.conductivity_S_per_m:
+        return ""
+    cure, most = "give your own electrolyte.conductivity_S_per_m.", _saltier_mM(case)
+    if keys.salt not in salts.MEASURED:  # by the CRC Handbook's equivalent conductivities
+        return (
+            f"Above 3 mM, ideal {keys.salt} conducts over 10 % too much. To correct it, {cure}"
+            * (most > 3)
+        )
+    # The ions' own data are for 25 °C, so without a temperature it is meant to be about that.
+    kelvin = keys.temperature_K if "temperature_K" in keys.model_fields_set else salts.ROOM_K
+    like = {"salt": keys.salt, "concentration_mM": min(most, 1000 * salts.MOST_M)}
+    like["temperature_K"] = min(max(kelvin, 273), 333)
+    measured = electrolyte_of(ElectrolyteKeys.model_validate(like | {"model": "epnp"}))
+    ideal = electrolyte_of(keys.model_copy(update={"concentration_mM": like["concentration_mM"]}))
+    excess = ideal.conductivity_S_per_m / measured.conductivity_S_per_m - 1
+    return (abs(excess) > 0.1) * (
+        f"The ideal model's conductivity is {excess:+.0%} off the {measured.conductivity_S_per_m:.3g} "
+        f"S/m measured for {like['concentration_mM']:g} mM {keys.salt} at {measured.temperature_K:g} K. "
+        f'Set electrolyte.model = "epnp", or {cure}'
+    )
+
+
+def _saltier_mM(case: Case) -> float:
+    return max(case.electrolyte.concentration_mM, case.electrolyte.bottom_concentration_mM or 0)
+
+
+def _of_the_salt(case: Case) -> list[str]:
+    keys, warnings = case.electrolyte, []
+    if own := keys.conductivity_S_per_m:
+        usual = electrolyte_of(keys.model_copy(update={"conductivity_S_per_m": None}))
+        if not 0.3 < own / usual.conductivity_S_per_m < 2:
+            warnings.append(
+                f"Your conductivity is far from the model's {usual.conductivity_S_per_m:.3g} S/m. "
+                "Check its unit: 10 mS/cm is 1 S/m."
+            )
+    if keys.model == "epnp":
+        if _saltier_mM(case) > (end := 1000 * salts.MEASURED[keys.salt].measured_to_M):
+            warnings.append(
+                f"The fit for {keys.salt} ends at {end:g} mM, and is extrapolated."
+                + " Give your own electrolyte.conductivity_S_per_m." * (not own)
+            )
+        if not (own or 293 <= keys.temperature_K <= 308.15):
+            warnings.append(
+                "The conductivity's change with the temperature is fitted from 20 to 35 °C, and is "
+                "extrapolated. Give your own electrolyte.conductivity_S_per_m."
+            )
+    acid_mM = 1000 * 10 ** -min(keys.pH, 14 - keys.pH)
+    least_mM = min(keys.concentration_mM, keys.bottom_concentration_mM or np.inf)
+    if case.chemistry and not keys.ions and acid_mM > least_mM / 10:
+        warnings.append(
+            f"H⁺ and OH⁻ are not among the ions, though one of them has {acid_mM:.2g} mM at this pH. "
+            "To count it, list it in electrolyte.ions."
+        )
+    return warnings
+
+
+def _of_inertia(case: Case) -> list[str]:
+    if not case.drive.pressure_kPa:
+        return []
+    layout, viscosity = empty_pore(case), electrolyte_of(case.electrolyte).viscosity_mPa_s
+    radii, (_, low, _, high) = layout.channel_radii_nm, shapely.bounds(layout.channel)
+    tube = 8 * (high - low) / np.pi * np.mean(1 / (radii**3 * (radii + 4 * layout.slip_length_nm)))
+    flow = abs(case.drive.pressure_kPa) / 1000 / viscosity / (tube + 3 / radii.min() ** 3)
+    reynolds = 2e-3 * flow / (np.pi * radii.min() * viscosity)  # with the density of water
+    warning = f"The flow's Reynolds number is about {reynolds:.2g}, and the model has no inertia."
+    return [f"{warning} Lower drive.pressure_kPa."] * bool(reynolds > 2)
 
 
 def near_the_edge(case: Case, room_nm: np.ndarray) -> dict[int, str]:

@@ -61,7 +61,7 @@ def why_unused(case: Case, key: str) -> str | None:
 def check(case: Case) -> None:
     """Everything but the molecule's position."""
     for key, value in flatten(case, changed_only=True).items():
-        harmless = key == "electrolyte.pH" or (case.chemistry and value == 0 and "charge" in key)
+        harmless = case.chemistry and value == 0 and key == "pore.surface_charge_e_per_nm2"
         if not harmless and (reason := why_unused(case, key)):
             raise InputError(f"{key} would have no effect: {reason}. Remove it.")
     if (case.pore.shape == "mesh") != (case.mesh is not None):

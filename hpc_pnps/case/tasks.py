@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hpc_pnps.case import mesh_file
-from hpc_pnps.case.advice import near_the_edge, warnings_for
+from hpc_pnps.case.advice import near_the_edge, of_the_ideal_model, warnings_for
 from hpc_pnps.case.checks import why_unused
 from hpc_pnps.case.keys import POSITION_AXES, all_keys, flatten
 from hpc_pnps.case.loading import Setup, naming
@@ -28,6 +28,7 @@ _NOT_PHYSICS = (
     "mesh.file",
     "molecule.position_nm",
 )
+_CHANGE_CONDUCTIVITY = ("electrolyte.concentration_mM", "electrolyte.temperature_K")
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,8 @@ def physics_of(case: Case) -> dict[str, Any]:
         physics["solver.max_cells"] = case.solver.max_cells  # nothing else then bounds the error
     if case.molecule is not None:
         physics["molecule"] = True
+    if case.chemistry is not None:
+        physics["chemistry"] = True
     if case.mesh is not None:
         physics["mesh.contents"] = mesh_file.summary(case.mesh).digest
     return physics
@@ -118,10 +121,17 @@ def rows_of(setup: Setup, positions: np.ndarray | None = None) -> Rows:
             _fill(rows, np.array(members), case)
             for warning in [*warnings_for(case), *(w for f in setup.files for w in f.warnings)]:
                 rows.warn(members, warning)
+            if advice := of_the_ideal_model(case):  # of the model, and no fault of a row
+                rows.warnings.setdefault("ideal", advice)
         for key in swept:
             reason = why_unused(case, key)
             if key.startswith(_NOT_PHYSICS) and (case.solver.estimate_error or "cells" not in key):
                 reason = "it is a limit, and does not change the answer"
+            if case.electrolyte.conductivity_S_per_m and key in _CHANGE_CONDUCTIVITY:
+                raise InputError(
+                    f"sweep.{key}: electrolyte.conductivity_S_per_m is that of one solution, and "
+                    'would hold in every row. Remove it, and use electrolyte.model = "epnp".'
+                )
             if reason:
                 raise InputError(f"sweep.{key} would have no effect: {reason}. Remove it.")
         if not setup.axes and positions is None and not rows.keys[0]:

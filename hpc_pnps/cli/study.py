@@ -15,7 +15,8 @@ from hpc_pnps.cli import runtime
 class Name(StrEnum):
     paper = "paper"
     accuracy = "accuracy"
-    robustness = "robustness", "electrolytes"
+    robustness = "robustness"
+    electrolytes = "electrolytes"
     benchmark = "benchmark"
     preconditioner = "preconditioner"
 
@@ -31,8 +32,9 @@ def study(
     """Repeat a study from the manual. The same command resumes.
 
     paper: the figures of Mitscha-Baude et al. accuracy: true errors beside their estimates.
-    robustness: convergence at extremes. benchmark: error against CPU time, beside the paper's
-    method. preconditioner: iteration counts and spectra.
+    electrolytes: the same for real salts, reactive walls, pressure and slip. robustness:
+    convergence at extremes. benchmark: error against CPU time, beside the paper's method.
+    preconditioner: iteration counts and spectra.
     """
     world = runtime.world()
     from hpc_pnps._collective import from_root

@@ -1,4 +1,4 @@
-"""What an experimenter reads off a current-voltage curve."""
+"""What an experimenter reads off a sweep of the bias or of the pressure."""
 
 from __future__ import annotations
 
@@ -11,37 +11,64 @@ from hpc_pnps.case.schema import Case
 from hpc_pnps.curves.series import curves, errors_of
 from hpc_pnps.store.results import Results
 
-BIAS = "drive.bias_mV"
+BIAS, PRESSURE = "drive.bias_mV", "drive.pressure_kPa"
 
 Figures = dict[str, tuple[float, float]]  # each with its error
 
 
-def iv_summaries(case: Case, swept: Sequence[str], table: Results) -> list[tuple[str, Figures]]:
-    """For each curve, the figures that its biases allow."""
-    if BIAS not in swept:
-        return []
-    electrolyte, summaries = case.electrolyte, []
-    bottoms = [ion.bottom_concentration_mM for ion in electrolyte.ions]
-    gradient = (
-        any([*bottoms, electrolyte.bottom_concentration_mM])
-        or "electrolyte.bottom_concentration_mM" in swept
+def summaries(case: Case, swept: Sequence[str], table: Results) -> list[tuple[str, str, Figures]]:
+    """For each curve: its kind, its label, and the figures that its rows allow."""
+    ions, found = electrolyte_of(case.electrolyte).ions, []
+    gradient = any(ion.top_mM != ion.bottom_mM for ion in ions)
+    gradient |= bool(
+        case.electrolyte.bottom_concentration_mM and "electrolyte.concentration_mM" in swept
     )
-    for label, rows in curves(table, swept, BIAS):
-        bias, first = np.unique(table[BIAS][rows], return_index=True)
-        if len(bias) > 1:
+    gradient |= "electrolyte.bottom_concentration_mM" in swept
+    for key, kind in ((BIAS, "I-V curve"), (PRESSURE, "Pressure curve")):
+        for label, rows in curves(table, swept, key) if key in swept else ():
+            drive, first = np.unique(table[key][rows], return_index=True)
+            if len(drive) < 2:
+                continue
             curve = {name: values[rows[first]] for name, values in table.items()}
-            cations = [ion.name for ion in electrolyte_of(electrolyte).ions if ion.valence > 0]
-            curve["cations"] = np.sum([curve[f"current_{name}_pA"] for name in cations], axis=0)
+            curve["cations"] = np.sum(
+                [curve[f"current_{i.name}_pA"] for i in ions if i.valence > 0], 0
+            )
             errors = errors_of(curve, case.solver.accuracy)
-            summaries.append((label, _figures(bias, curve, errors, gradient)))
-    return summaries
+            figures = (
+                _of_bias(drive, curve, errors, gradient)
+                if key == BIAS
+                else _of_pressure(drive, curve, errors)
+            )
+            found.append((kind, label, {n: (float(v), float(e)) for n, (v, e) in figures.items()}))
+    return found
 
 
-def _figures(bias: np.ndarray, curve: Results, errors: Results, salt_gradient: bool) -> Figures:
+def _chord(drive: np.ndarray) -> np.ndarray:
+    """The nearest rows on either side of zero, or else the two nearest."""
+    below, above = np.flatnonzero(drive < 0), np.flatnonzero(drive > 0)
+    return (
+        np.array([below[-1], above[0]])
+        if len(below) and len(above)
+        else np.argsort(np.abs(drive))[:2]
+    )
+
+
+def _of_pressure(pressure: np.ndarray, curve: Results, errors: Results) -> Figures:
+    ends = _chord(pressure)
+    (span,) = np.diff(pressure[ends])
+    columns = {
+        "streaming_conductance_pA_per_kPa": "current_pA",
+        "hydraulic_conductance_nm3_per_ns_per_kPa": "water_flow_nm3_per_ns",
+    }
+    return {
+        name: (np.diff(curve[column][ends])[0] / span, errors[column][ends].sum() / abs(span))
+        for name, column in columns.items()
+    }
+
+
+def _of_bias(bias: np.ndarray, curve: Results, errors: Results, salt_gradient: bool) -> Figures:
     current, doubt = curve["current_pA"], errors["current_pA"]
-    # The chord between the nearest biases on either side of zero, or else the two nearest.
-    below, above = np.flatnonzero(bias < 0), np.flatnonzero(bias > 0)
-    ends = [below[-1], above[0]] if len(below) and len(above) else np.argsort(np.abs(bias))[:2]
+    ends, above = _chord(bias), np.flatnonzero(bias > 0)
 
     def rise(values: np.ndarray) -> float:
         return float(values[ends[1]] - values[ends[0]])
@@ -68,11 +95,26 @@ def _figures(bias: np.ndarray, curve: Results, errors: Results, salt_gradient: b
         # With only two rows, nothing tells how the curve bends between them.
         bend = abs(zero - rough) if len(bias) > 2 else np.abs(bias[near] - zero).min() / 2
         figures["reversal_potential_mV"] = zero, bend + doubt[near].max() / slope
+        if bias[0] <= 0 <= bias[-1] and zero:
+            figures["osmotic_power_pW"] = _most_power_pW(bias, current, doubt, zero)
     empty = curve["empty_pore_current_pA"]
     if np.isfinite(empty[ends]).all() and rise(empty):
         lost = np.where(np.isnan(curve["blockade"]), doubt, errors["blockade"] * np.abs(empty))
         figures["blockade"] = 1 - step / rise(empty), lost[ends].sum() / abs(rise(empty))
-    return {name: (float(value), float(error)) for name, (value, error) in figures.items()}
+    return figures
+
+
+def _most_power_pW(
+    bias: np.ndarray, current: np.ndarray, doubt: np.ndarray, reversal: float
+) -> tuple[float, float]:
+    """The most that a load can draw, between short and open circuit."""
+    load = np.linspace(0, reversal, 401)
+    near = np.argsort(np.abs(bias - reversal / 2))[:4]
+    smooth = np.polynomial.Polynomial.fit(bias[near], current[near], len(near) - 1)(load)
+    powers = [-load * each / 1000 for each in (smooth, np.interp(load, bias, current))]
+    best, rough = (each.max() for each in powers)
+    bend = abs(best - rough) if len(bias) > 2 else best / 4  # two rows do not show one
+    return best, bend + np.interp(reversal / 2, bias, doubt) * abs(reversal) / 2000
 
 
 def _zero(bias: np.ndarray, current: np.ndarray, left: int) -> float:

@@ -34,7 +34,14 @@ def errors_of(table: Results, accuracy: float = 0.0) -> Results:
     errors |= {name: force for name in table if name.startswith("F_")}
     guess = accuracy * np.maximum(np.abs(table["blockade"]), 1e-4)
     errors["blockade"] = np.where(np.isnan(table["blockade_error"]), guess, table["blockade_error"])
+    errors["wall_charge_e_per_nm2"] = estimate * np.abs(table["wall_charge_e_per_nm2"])
     # These are not estimated themselves, and converge no faster than the current.
     errors["transport_number"] = 2 * estimate * np.maximum(np.abs(table["transport_number"]), 1)
     flow = np.maximum(np.abs(table["water_flow_nm3_per_ns"]), 1e-4)
-    return errors | {"water_flow_nm3_per_ns": np.maximum(5 * estimate, accuracy) * flow}
+    errors["water_flow_nm3_per_ns"] = np.maximum(5 * estimate, accuracy) * flow
+    if "drive.pressure_kPa" in table:  # there it is estimated, against the gross flow
+        pressed = table["drive.pressure_kPa"] != 0
+        errors["water_flow_nm3_per_ns"][pressed] = (
+            2 * estimate * np.abs(table["water_flow_nm3_per_ns"])
+        )[pressed]
+    return errors

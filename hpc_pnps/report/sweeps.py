@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from hpc_pnps.case.keys import POSITION_AXES
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import Case
-from hpc_pnps.curves.figures import BIAS
+from hpc_pnps.curves.figures import BIAS, PRESSURE
 from hpc_pnps.curves.series import curves, errors_of
 from hpc_pnps.report import style
 from hpc_pnps.store.results import Results
@@ -30,7 +30,9 @@ def sweep_plots(case: Case, swept: Sequence[str], table: Results) -> dict[str, F
     if moved:
         plots["force-profile"] = _profile(case, varied, table, moved[0])
     if not plots:
-        plots["sweep"] = _profile(case, varied, table, varied[-1])
+        plots["sweep"] = _profile(
+            case, varied, table, PRESSURE if PRESSURE in varied else varied[-1]
+        )
     return plots
 
 
@@ -51,6 +53,14 @@ def _profile(case: Case, swept: Sequence[str], table: Results, along: str) -> Fi
     panels = [("current_pA", "current (pA)", current_error)]
     if not np.isnan(table["blockade"]).all():  # a small one would drown in the current's error
         panels = [("blockade", "blockade", errors["blockade"])]
+    if along == PRESSURE:
+        panels.append(
+            ("water_flow_nm3_per_ns", "water flow (nm³/ns)", errors["water_flow_nm3_per_ns"])
+        )
+    elif along not in POSITION_AXES and not np.isnan(table["wall_charge_e_per_nm2"]).all():
+        panels.append(
+            ("wall_charge_e_per_nm2", "wall charge (e/nm²)", errors["wall_charge_e_per_nm2"])
+        )
     has_molecule = not np.isnan(table["F_z_pN"]).all()
     if has_molecule:
         place = np.nan_to_num(table["x_nm"] + 1j * table["y_nm"])
@@ -65,6 +75,9 @@ def _profile(case: Case, swept: Sequence[str], table: Results, along: str) -> Fi
         for name, rows in found[:MOST_CURVES]:
             _draw(panel, x[rows], table[column][rows], error[rows], name)
         panel.set_ylabel(title)
+        values = table[column][table["status"] == "ok"]
+        if column == "current_pA" and 0 < 50 * values.min() < values.max():
+            panel.set_yscale("log")
     if len(found) > 1:
         axes[has_molecule].legend(fontsize=8, title=_cut_short(len(found)))
     if has_molecule:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_pnps.case.chemistry import titration_of
 from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.keys import POSITION_AXES
 from hpc_pnps.case.layout import Segment
@@ -17,7 +18,7 @@ from hpc_pnps.case.loading import Setup
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import Case
 from hpc_pnps.case.tasks import Rows, case_of_row
-from hpc_pnps.curves.figures import iv_summaries
+from hpc_pnps.curves.figures import summaries
 from hpc_pnps.curves.series import errors_of
 from hpc_pnps.report.digits import an_error, to_its_error
 from hpc_pnps.store.results import Results
@@ -50,7 +51,7 @@ def main_columns(
     names += ["F_z_pN", *(f"F_{axis}_pN" for axis in "xy" if _used(table[f"{axis}_nm"]))]
     if np.isnan(table["F_z_pN"]).all():
         names += ["transport_number", "water_flow_nm3_per_ns"]
-    names += ["blockade", "error_estimate", "dimension", "seconds"]
+    names += ["wall_charge_e_per_nm2", "blockade", "error_estimate", "dimension", "seconds"]
     names = [name for name in names if name == "status" or not np.isnan(table[name]).all()]
     head = {name: values[:most] for name, values in table.items()}
     errors = errors_of(head, accuracy)
@@ -70,9 +71,9 @@ def describe_run(case: Case, swept: Sequence[str], table: Results, files: Sequen
     if count > MOST_ROWS_SHOWN:
         lines.append(f"... and {count - MOST_ROWS_SHOWN} more rows")
     lines.append("")
-    for label, figures in iv_summaries(case, swept, table)[:10]:
+    for kind, label, figures in summaries(case, swept, table)[:10]:
         listed = ", ".join(f"{name} = {to_its_error(*value)}" for name, value in figures.items())
-        lines.append(f"I-V curve{f' ({label})' if label else ''}: {listed}")
+        lines.append(f"{kind}{f' ({label})' if label else ''}: {listed}")
     failed = np.flatnonzero(status == "failed")
     lines += [f"row {row} failed: {table['message'][row]}" for row in failed[:10]]
     noted = [row for row in np.flatnonzero(table["message"] != "") if status[row] == "ok"]
@@ -114,7 +115,12 @@ def describe_case(setup: Setup, resolved: Mapping[str, Any], rows: Rows) -> str:
     if case.mesh is None:
         walls = [s for s in empty_pore(case).surfaces if isinstance(s.shape, Segment)]
         charge = sum(s.charge_e_per_nm2 * s.shape.area_nm2 for s in walls if s.shape)
-        if not (case.reservoir.endless and case.membrane.surface_charge_e_per_nm2):
+        if titration := titration_of(case):
+            flat = titration.flat_wall_e_per_nm2
+            lines.append(
+                f"# Charge of a flat wall at this pH, among ideal ions{first}: {flat:.3g} e/nm²"
+            )
+        elif not (case.reservoir.endless and case.membrane.surface_charge_e_per_nm2):
             lines.append(f"# Charge on all walls{first}: {charge:.5g} e")
     lines += [f"# Read {json.dumps(file.taken, ensure_ascii=False)[1:-1]}" for file in setup.files]
     more = "; the map adds more as it goes" if setup.map else ""

@@ -83,7 +83,9 @@ def analyse(
         np.interp(grid, empty["z_nm"], empty[name])
         for name in ("field_mV_per_nm", "velocity_m_per_s")
     )
-    point = models.point_size_forces_pN(channel.electrolyte, charge, channel.radius_nm, field, flow)
+    point = models.point_size_forces_pN(
+        channel.electrolyte, charge, channel.radius_nm / channel.free_mobility(True), field, flow
+    )
     # The dielectric force, where it counts, is corrected together with the electric force.
     finite = samples["F_z_pN"] - samples["F_drag_z_pN"], samples["F_drag_z_pN"]
     wanted = settings.calibration_z_nm or (sum(channel.mouths_nm) / 2,)

@@ -116,7 +116,8 @@ class AxialMotion:
         energy -= self.section.log_weight[-top] * np.exp(-s / fading)
         # A wall's hindrance dies away as 1 / s.
         nearness = tail.start_nm / np.maximum(s, tail.start_nm)
-        mobility = 1 - (1 - np.interp(z, self.z_nm, self.mobility)) * nearness
+        free = channel.free_mobility(top)
+        mobility = free - (free - np.interp(z, self.z_nm, self.mobility)) * nearness
 
         area = 2 * math.pi * (room**2 + s**2)
         if self.detail == "rim":

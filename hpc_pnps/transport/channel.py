@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import shapely
+from numpy.polynomial import legendre
 
 from hpc_pnps.case.electrolyte import Electrolyte
 from hpc_pnps.case.layout import Layout, Segment
@@ -36,6 +37,25 @@ class Channel:
         """Stokes and Einstein's."""
         friction = 6 * math.pi * self.electrolyte.viscosity_mPa_s * self.radius_nm
         return self.electrolyte.kT_pN_nm / friction
+
+    def free_mobility(self, top: bool) -> float:
+        """Far from the pore, over Stokes': the water round the molecule may be more viscous.
+
+        The flow u_r = A(r) cos θ is the one that dissipates least, among polynomials in a / r.
+        """
+        if not self.electrolyte.laws:
+            return 1.0
+        bath, (t, weights) = self.electrolyte.bath(top), legendre.leggauss(400)
+        x, order = (t + 1) / 2, np.eye(60)
+        eta = bath.water_viscosity_mPa_s * bath.in_bath("viscosity", self.radius_nm * (1 / x - 1))
+        # dA/dx = (1 - x) Σ c P(t), so that the water sticks. Then these are the two strain rates.
+        value, slope = (legendre.legval(t, c) for c in (order, 2 * legendre.legder(order)))
+        stretch, shear = (1 - x) * value, x / 2 * ((1 - x) * slope - value)
+        energy = sum(
+            share * (e * weights * eta) @ e.T for share, e in ((1 / 3, stretch), (2 / 9, shear))
+        )
+        rise = stretch @ weights / 2
+        return float(rise @ np.linalg.solve(energy, rise) * self.electrolyte.viscosity_mPa_s)
 
     @cached_property
     def mouth_radii_nm(self) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from hpc_pnps.case.layout import Layout
 from hpc_pnps.case.loading import Setup
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.tasks import case_of_row
-from hpc_pnps.curves.figures import iv_summaries
+from hpc_pnps.curves.figures import summaries
 from hpc_pnps.errors import InputError
 from hpc_pnps.report import pore_plots, style, transport_plots
 from hpc_pnps.report.digits import to_its_error
@@ -103,7 +103,7 @@ def _profiles(setup: Setup, plan: Plan, table: Results) -> Iterator[Section]:
     if plots := _plots(setup, plan.swept, table):
         found = Section("Sweep", ["Error bars show each row's error estimate."])
         found.images = {name: style.png(page) for name, page in plots.items()}
-        for label, figures in iv_summaries(setup.case, plan.swept, table)[:MOST_ROWS]:
+        for _, label, figures in summaries(setup.case, plan.swept, table)[:MOST_ROWS]:
             found.tables.append(
                 {"curve": [label]} | {n: [to_its_error(*v)] for n, v in figures.items()}
             )
