@@ -82,6 +82,44 @@ def a_long_charged_tube(_):
     yield "wall_charge", printed(out, "all walls"), charge * 2 * math.pi * radius * length, 1e-4
 
 
+@holds(
+    "wall_charge_e_per_nm2 streaming_conductance_pA_per_kPa "
+    "hydraulic_conductance_nm3_per_ns_per_kPa"
+)
+def a_wide_silica_tube_under_a_pressure(_):
+    case = """
+    pore = { shape = "cylinder", radius_nm = 100, length_nm = 50000 }
+    electrolyte = { concentration_mM = 1000, temperature_K = 298.15, permittivity = 78.5 }
+    chemistry = {}
+    drive.bias_mV = 0
+    solver.estimate_error = false
+    sweep."drive.pressure_kPa" = [0, 10]
+    """
+    out, row = pnps("run", case_file(case))[0], row_of("case.run", 1)
+    yield "wall_charge_e_per_nm2", row["wall_charge_e_per_nm2"], -89.04 / 160.2177, 0.003
+    area = math.pi * 100**2 / 50000 / 1000
+    # Helmholtz and Smoluchowski's, with ζ = -36.0 mV; and Poiseuille's.
+    for name, exact in {
+        "streaming_conductance_pA_per_kPa": 78.5 * 8.8541878e-3 * 36.0 * area,
+        "hydraulic_conductance_nm3_per_ns_per_kPa": area * 100**2 / 8,
+    }.items():
+        yield name, printed(out, name), exact, 0.02
+
+
+@holds("osmotic_power_pW")
+def a_junction_in_a_long_tube(_):
+    case = """
+    pore = { shape = "cylinder", radius_nm = 2, length_nm = 1000, surface_charge_e_per_nm2 = 0 }
+    electrolyte = { salt = "LiCl", concentration_mM = 1000, bottom_concentration_mM = 100 }
+    sweep."drive.bias_mV" = [-30, -15, 0]
+    """
+    found = printed(pnps("run", case_file(case))[0], "osmotic_power_pW")
+    # Planck's potential, and the conductance of a linear profile with the diffusivities halved.
+    reversal = (1.029 - 2.032) / 3.061 * math.log(10)
+    conductance = 160.2177 * 3.061 / 2 * 900 * PER_NM3 / math.log(10) * 4 * math.pi / 1000
+    yield "osmotic_power_pW", found, conductance * reversal**2 / 4 * THERMAL_MV / 1000, 0.03
+
+
 @holds("reversal_potential_mV")
 def a_selective_pore(_):
     case = """

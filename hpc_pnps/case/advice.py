@@ -57,10 +57,10 @@ def of_the_ideal_model(case: Case) -> str:
     measured = electrolyte_of(ElectrolyteKeys.model_validate(like | {"model": "epnp"}))
     ideal = electrolyte_of(keys.model_copy(update={"concentration_mM": like["concentration_mM"]}))
     excess = ideal.conductivity_S_per_m / measured.conductivity_S_per_m - 1
+    value, salt = measured.conductivity_S_per_m, f"{like['concentration_mM']:g} mM {keys.salt}"
     return (abs(excess) > 0.1) * (
-        f"The ideal model's conductivity is {excess:+.0%} off the {measured.conductivity_S_per_m:.3g} "
-        f"S/m measured for {like['concentration_mM']:g} mM {keys.salt} at {measured.temperature_K:g} K. "
-        f'Set electrolyte.model = "epnp", or {cure}'
+        f"The ideal model's conductivity is {excess:+.0%} off the {value:.3g} S/m measured for "
+        f'{salt} at {measured.temperature_K:g} K. Set electrolyte.model = "epnp", or {cure}'
     )
 
 
@@ -92,7 +92,7 @@ def _of_the_salt(case: Case) -> list[str]:
     least_mM = min(keys.concentration_mM, keys.bottom_concentration_mM or np.inf)
     if case.chemistry and not keys.ions and acid_mM > least_mM / 10:
         warnings.append(
-            f"H⁺ and OH⁻ are not among the ions, though one of them has {acid_mM:.2g} mM at this pH. "
+            f"H⁺ and OH⁻ are not among the ions, though one has {acid_mM:.2g} mM at this pH. "
             "To count it, list it in electrolyte.ions."
         )
     return warnings

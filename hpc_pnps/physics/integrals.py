@@ -72,7 +72,7 @@ def maxwell_stress(s: Symbols) -> ufl.Form:
     pull = (s.fixed_charge + unknowns.charge(s)) * dot(e, field)
     if s.has_laws:  # div T also holds -|∇φ|² ∇ε / 2
         rise = dot(e, unknowns.gradient(s, s.local_permittivity))
-        stress = s.local_permittivity * stress + chi * dot(field, field) * rise / 2
+        stress = s.local_permittivity * stress - chi * dot(field, field) * rise / 2
     return s.in_water(chi * pull - s.water_permittivity * stress)
 
 
