@@ -62,6 +62,7 @@ def grading_of(problem: Problem) -> Grading:
             layering = replace(
                 layering, rim=layering.rim * (0.01 if problem.dimension == 2 else 0.1)
             )
+            grading = replace(grading, edge=grading.edge / 2)
         grading = replace(grading, layering=layering)
     if problem.dimension == 3:
         grading = grading.economised(problem.layout, conditions.electrolyte)

@@ -23,7 +23,12 @@ def study(laboratory: Laboratory) -> bool:
         keys["output.blockade"] = turn == 1
         if turn == 3:
             keys = {k: v for k, v in keys.items() if "reser" not in k} | {"reservoir.endless": True}
-        asked = [(0.01, 3)] if turn == 5 else [(0.01, 2), (0.001, 2)]
+        # In 3D, a pressure that drives slipping water round a sharp rim is dear.
+        asked = (
+            [(0.05 if "pressure slip" in kind else 0.01, 3)]
+            if turn == 5
+            else [(0.01, 2), (0.001, 2)]
+        )
         keys = _with(dice, kind, keys)
         trials += [Trial(f"{kind} {turn}", keys, *each) for each in asked]
     return hold(laboratory, trials, "electrolytes")
