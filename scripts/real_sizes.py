@@ -37,6 +37,14 @@ CASES = {
         for ratio in (2, 10, 100, 1000)
     },
 }
+CASES["DNA pore, on the axis"] = {"molecule": {}}
+for name in (
+    "DNA pore, on the axis",
+    "DNA pore, inside",
+    "silicon nitride",
+    "charged membrane, 1000 mM",
+):
+    CASES[f"epnp: {name}"] = CASES[name] | {"electrolyte.model": "epnp"}
 
 
 def measure(checkout: Path, keys: dict, limit_s: int) -> str:
@@ -70,10 +78,17 @@ def main() -> None:
     for checkout in checkouts:  # compiles the forms
         for dimension in (2, 3):
             measure(checkout, {"solver.dimension": dimension, "solver.accuracy": 0.2}, 600)
+    for dimension in (2, 3):
+        measure(
+            ROOT,
+            {"solver": {"dimension": dimension, "accuracy": 0.2}, "electrolyte.model": "epnp"},
+            600,
+        )
     for name, keys in CASES.items():
         if any(word in name for word in asked.words):
-            for checkout, label in zip(checkouts, (name, "  beside it"), strict=False):
-                print(f"{label:28}{measure(checkout, keys, asked.limit)}", flush=True)
+            able = checkouts[:1] if "epnp" in name else checkouts
+            for checkout, label in zip(able, (name, "  beside it"), strict=False):
+                print(f"{label:34}{measure(checkout, keys, asked.limit)}", flush=True)
 
 
 if __name__ == "__main__":

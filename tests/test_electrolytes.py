@@ -198,6 +198,13 @@ def test_a_free_molecule_drags_its_viscous_shell_in_either_bath():
         assert radial < (0.8 if z_nm > 0 else 0.6)
 
 
+@pytest.mark.slow
+def test_a_sphere_beside_the_axis_slides_alike_both_ways_in_a_saltier_bath():
+    keys = {"molecule": {"position_nm": [0.01, 0, -7], "mobility": True}, "solver.accuracy": 0.05}
+    found = solve(EPNP, QUICK, keys, {"electrolyte.bottom_concentration_mM": 3000})
+    assert found["mobility_tt"] == pytest.approx(found["mobility_rr"], rel=0.005)
+
+
 def test_the_jacobian_is_the_slope_of_the_residual(comm):
     keys = EPNP | QUICK | {"chemistry": {}, "electrolyte.bottom_concentration_mM": 2000}
     equations = solved_level(comm, keys)[0].equations
@@ -286,7 +293,10 @@ def test_everything_at_once_on_one_rank_and_on_three(x_nm):
         (EPNP | {"solver.discretisation": "paper"}, "is for ideal ions"),
         ({"electrolyte.switch_off": ["crowding"]}, "would have no effect"),
         ({"electrolyte.pH": 4}, r"without a \[chemistry\] table"),
-        ({"chemistry": {}, "pore.surface_charge_e_per_nm2": -1}, "gives those walls their charge"),
+        (
+            {"chemistry": {}, "pore.surface_charge_e_per_nm2": -0.25},
+            "gives those walls their charge",
+        ),
         (
             {"electrolyte.conductivity_S_per_m": 3, "sweep.electrolyte.concentration_mM": [1, 2]},
             "that of one solution",

@@ -8,6 +8,7 @@ import pytest
 from support import EXAMPLES, QUICK, pnps, solve
 
 from hpc_pnps import load_case, read_results
+from hpc_pnps.case.advice import warnings_for
 from hpc_pnps.case.tasks import physics_of
 from hpc_pnps.verification.dna_pore import error_between
 
@@ -77,6 +78,14 @@ def test_ones_own_mesh_takes_the_same_walls(comm):
     found, built_in = solve(mesh, walls), solve(keys, walls)
     for name in ("current_pA", FLOW, CHARGE):
         assert found[name] == pytest.approx(built_in[name], rel=0.01)
+
+
+def test_a_strong_pressure_is_warned_of():
+    def warnings(keys):
+        return " ".join(warnings_for(load_case(None, keys | {"drive.pressure_kPa": 1e4})))
+
+    assert "holds the salt back" in warnings(hole(4, 6) | {"reservoir.endless": False})
+    assert "Reynolds" in warnings(hole(100, 100)) and not warnings(hole(4, 6))
 
 
 def test_sampsons_flow():

@@ -8,6 +8,7 @@ import shapely
 from hpc_pnps.case import salts
 from hpc_pnps.case.baths import expected_shift
 from hpc_pnps.case.electrolyte import electrolyte_of
+from hpc_pnps.case.layout import Boundary
 from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.schema import Case, ElectrolyteKeys
 from hpc_pnps.case.section import SEALED
@@ -35,7 +36,7 @@ def warnings_for(case: Case) -> list[str]:
             "The outline looks like a wall r(z), and is closed by a straight line from its top to "
             'its bottom. For a hole with that wall, use pore.shape = "profile" and pore.profile.'
         )
-    warnings += _of_the_salt(case) + _of_inertia(case)
+    warnings += _of_the_salt(case) + _of_the_pressure(case)
     return warnings if case.reservoir.endless else warnings + _of_the_box(case)
 
 
@@ -98,16 +99,28 @@ def _of_the_salt(case: Case) -> list[str]:
     return warnings
 
 
-def _of_inertia(case: Case) -> list[str]:
+def _of_the_pressure(case: Case) -> list[str]:
     if not case.drive.pressure_kPa:
         return []
-    layout, viscosity = empty_pore(case), electrolyte_of(case.electrolyte).viscosity_mPa_s
+    layout, electrolyte = empty_pore(case), electrolyte_of(case.electrolyte)
+    viscosity = electrolyte.viscosity_mPa_s
     radii, (_, low, _, high) = layout.channel_radii_nm, shapely.bounds(layout.channel)
     tube = 8 * (high - low) / np.pi * np.mean(1 / (radii**3 * (radii + 4 * layout.slip_length_nm)))
     flow = abs(case.drive.pressure_kPa) / 1000 / viscosity / (tube + 3 / radii.min() ** 3)
     reynolds = 2e-3 * flow / (np.pi * radii.min() * viscosity)  # with the density of water
-    warning = f"The flow's Reynolds number is about {reynolds:.2g}, and the model has no inertia."
-    return [f"{warning} Lower drive.pressure_kPa."] * bool(reynolds > 2)
+    warnings = []
+    if reynolds > 2:
+        warnings.append(
+            f"The flow's Reynolds number is about {reynolds:.2g}, and the model has no inertia. "
+            "Lower drive.pressure_kPa."
+        )
+    slowest = min(ion.diffusivity_nm2_per_ns for ion in electrolyte.ions)
+    if layout.tags(Boundary.BARREL) and flow > 0.2 * np.pi * slowest * layout.box[0]:
+        warnings.append(
+            f"The pressure drives water through the reservoir's side, which holds the salt "
+            f"back. {_CURE}"
+        )
+    return warnings
 
 
 def near_the_edge(case: Case, room_nm: np.ndarray) -> dict[int, str]:

@@ -18,6 +18,7 @@ _ONLY_FOR = {
     "pore.profile": ("profile",),
     "pore.outline": ("outline",),
 }
+_WALL_CHARGE = "pore.surface_charge_e_per_nm2"
 _SALT_KEYS = ("salt", "concentration_mM", "bottom_concentration_mM", "diffusivity_nm2_per_ns")
 _WITH_A_MESH = (
     "pore.shape",
@@ -60,13 +61,16 @@ def why_unused(case: Case, key: str) -> str | None:
 
 def check(case: Case) -> None:
     """Everything but the molecule's position."""
-    for key, value in flatten(case, changed_only=True).items():
-        harmless = case.chemistry and value == 0 and key == "pore.surface_charge_e_per_nm2"
-        if not harmless and (reason := why_unused(case, key)):
+    _check_model(case)
+    given = flatten(case, changed_only=True)
+    if case.chemistry and "surface_charge_e_per_nm2" in case.pore.model_fields_set:
+        # Even its default would be overridden, whereas a zero only makes room.
+        given[_WALL_CHARGE] = case.pore.surface_charge_e_per_nm2 or None
+    for key, value in given.items():
+        if value is not None and (reason := why_unused(case, key)):
             raise InputError(f"{key} would have no effect: {reason}. Remove it.")
     if (case.pore.shape == "mesh") != (case.mesh is not None):
         raise InputError('mesh: a [mesh] table and pore.shape = "mesh" go together. Give both.')
-    _check_model(case)
     _check_ions(case)
     if case.mesh is None:
         empty_pore(case)

@@ -36,7 +36,10 @@ def sweepable() -> list[str]:
         for key, field in all_keys().items()
         if key.count(".") == 1
         and key.split(".")[0] not in ("map", "transport", "output")
-        and (field.annotation in (int, float) or key.endswith(("_mM", ".dimension", ".order")))
+        and (
+            field.annotation in (int, float)
+            or key.endswith(("_mM", "_S_per_m", ".dimension", ".order"))
+        )
     ]
     return [*POSITION_AXES, *numeric]
 

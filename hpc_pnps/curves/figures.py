@@ -39,6 +39,8 @@ def summaries(case: Case, swept: Sequence[str], table: Results) -> list[tuple[st
                 if key == BIAS
                 else _of_pressure(drive, curve, errors)
             )
+            if case.drive.pressure_kPa or np.any(curve.get(PRESSURE, 0)):  # it would do work too
+                figures.pop("osmotic_power_pW", None)
             found.append((kind, label, {n: (float(v), float(e)) for n, (v, e) in figures.items()}))
     return found
 

@@ -38,10 +38,4 @@ def errors_of(table: Results, accuracy: float = 0.0) -> Results:
     # These are not estimated themselves, and converge no faster than the current.
     errors["transport_number"] = 2 * estimate * np.maximum(np.abs(table["transport_number"]), 1)
     flow = np.maximum(np.abs(table["water_flow_nm3_per_ns"]), 1e-4)
-    errors["water_flow_nm3_per_ns"] = np.maximum(5 * estimate, accuracy) * flow
-    if "drive.pressure_kPa" in table:  # there it is estimated, against the gross flow
-        pressed = table["drive.pressure_kPa"] != 0
-        errors["water_flow_nm3_per_ns"][pressed] = (
-            2 * estimate * np.abs(table["water_flow_nm3_per_ns"])
-        )[pressed]
-    return errors
+    return errors | {"water_flow_nm3_per_ns": np.maximum(5 * estimate, accuracy) * flow}

@@ -10,7 +10,7 @@ from hpc_pnps.adaptivity.blockade import Blockade
 from hpc_pnps.case.advice import measured_box_warning
 from hpc_pnps.case.baths import baths_of
 from hpc_pnps.case.schema import Case
-from hpc_pnps.physics.observables import free_energy_kT
+from hpc_pnps.physics.observables import SMALLEST_CURRENT_PA, free_energy_kT
 from hpc_pnps.simulation.adaptive import Outcome, TaskState
 
 Record = dict[str, Any]
@@ -43,13 +43,19 @@ def record_of(case: Case, outcome: Outcome, state: TaskState) -> Record:
     ions = electrolyte.ions
     for ion, current in zip(ions, found.ion_currents_pA.tolist(), strict=True):
         record[f"current_{ion.name}_pA"] = current
-    if abs(found.current_pA) > _NO_CURRENT_PA and not equations.conditions.is_equilibrium:
+    # A pressure carries both ions along, and their currents may cancel.
+    least = SMALLEST_CURRENT_PA if equations.conditions.pressure_kPa else _NO_CURRENT_PA
+    if abs(found.current_pA) > least and not equations.conditions.is_equilibrium:
         cations = found.ion_currents_pA[[ion.valence > 0 for ion in ions]].sum()
         record["transport_number"] = float(cations / found.current_pA)
     # That of an endless, charged membrane is infinite.
     unbounded = case.reservoir.endless and baths_of(level.domain.layout, electrolyte)[0].dukhin_nm
     if equations.model.reactive:
         record["wall_charge_e_per_nm2"] = found.wall_charge_e_per_nm2
+        if good and np.isnan(found.wall_charge_e_per_nm2):
+            record["message"] = (
+                "[chemistry] has no effect: every wall has its own charge or is a lipid."
+            )
     elif equations.conditions.is_equilibrium and not unbounded and not electrolyte.laws:
         record["free_energy_kT"] = free_energy_kT(equations)
     if level.domain.layout.has_molecule:

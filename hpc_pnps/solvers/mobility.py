@@ -51,6 +51,7 @@ def mobility(systems: Systems) -> Mobility:
             else:
                 conditions = replace(equations.conditions, odd_flow=True)
                 odd = Equations(equations.meshes, equations.elements, conditions)
+                odd.load(equations.export())  # the viscosity follows the ions
                 with systems.workspace.nested() as workspace:
                     flows += _solve(Systems(workspace, odd, systems.permeability), _ODD, tensor)
     return Mobility(tensor, flows)
