@@ -15,11 +15,9 @@ import tempfile
 from pathlib import Path
 
 import hpc_pnps
+from hpc_pnps.verification import real_pores as real
 
 ROOT = Path(__file__).parent.parent
-sys.path.insert(0, str(ROOT / "tests"))
-import real_pores as real  # noqa: E402
-
 DEBYE_LENGTH_NM = 0.305
 PLACES = {"inside": [0.2, 0, 2], "outside": [0.2, 0, -6], "at the wall": [0.45, 0, 2]}
 CASES = {

@@ -3,11 +3,11 @@
 import math
 
 import pytest
-import real_pores as real
 from support import case_file, pnps, row_of, solve, toml
 
 from hpc_pnps import load_case, read_fields, read_results
 from hpc_pnps.case.electrolyte import electrolyte_of
+from hpc_pnps.verification import real_pores as real
 from hpc_pnps.verification.dna_pore import error_between
 
 ENDLESS = {"reservoir": {"endless": True}}

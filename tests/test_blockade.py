@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import real_pores as real
 from support import QUICK, ROOT, case_file, pnps, row_of, solve, toml
 
 from hpc_pnps import load_map, read_results
+from hpc_pnps.verification import real_pores as real
 
 ASKED = {"output.blockade": True}
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import real_pores as real
 import shapely
 from scipy.integrate import solve_bvp
 from support import QUICK, case_file, pnps, row_of, solve, toml
@@ -18,6 +17,7 @@ from hpc_pnps.case.loading import make_setup
 from hpc_pnps.case.tasks import case_of_row, rows_of
 from hpc_pnps.store.plan import setup_of
 from hpc_pnps.transport.analysis import channel_of
+from hpc_pnps.verification import real_pores as real
 from hpc_pnps.verification.dna_pore import error_between
 from hpc_pnps.workflow.planning import plan_for
 

@@ -4,7 +4,6 @@ from collections import Counter
 
 import numpy as np
 import pytest
-import real_pores as real
 import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,6 +13,7 @@ from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.layout import Boundary
 from hpc_pnps.case.pores import layout_of
 from hpc_pnps.case.thinning import thinned, without
+from hpc_pnps.verification import real_pores as real
 
 
 def mesh(comm, keys, dimension):

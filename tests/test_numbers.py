@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import real_pores as real
 from scipy.integrate import quad, solve_bvp
 from support import QUICK, case_file, csv_of, made_up_run, pnps, row_of, solve, toml
 
@@ -19,6 +18,7 @@ from hpc_pnps import load_case, read_fields, read_results
 from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.report.digits import to_its_error
 from hpc_pnps.store.results import measured_columns
+from hpc_pnps.verification import real_pores as real
 from hpc_pnps.verification.closed_forms import faxen
 from hpc_pnps.verification.dna_pore import REFERENCES, error_between
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import real_pores as real
 from support import EXAMPLES, QUICK, case_file, finish, pnps, row_of, solve, start, toml, wait_for
 
 from hpc_pnps import load_case, read_results
+from hpc_pnps.verification import real_pores as real
 from hpc_pnps.verification.dna_pore import error_between
 
 
