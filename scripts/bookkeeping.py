@@ -12,9 +12,9 @@ from pathlib import Path
 
 
 def trivial_run() -> None:
-    from hpc_pnps.cli import main
+    from hpc_pnps.cli import main, runtime
 
-    main.world()
+    runtime.world()
     from hpc_pnps.store.results import measured_columns
     from hpc_pnps.workflow import sweeping
 

@@ -7,7 +7,7 @@ import os
 import signal
 import time
 
-from hpc_pnps.cli import main
+from hpc_pnps.cli import main, runtime
 from hpc_pnps.errors import SolveError, Stopped
 
 
@@ -35,9 +35,9 @@ def worker(_run, _study, rows, first_rows, *_):
 
 
 if __name__ == "__main__":
-    main.stop.listen()
+    runtime.stop.listen()
     main._configure_libraries()
-    main.world()
+    runtime.world()
     from hpc_pnps.batch import farm
     from hpc_pnps.workflow import sweeping
 

@@ -57,7 +57,7 @@ def test_a_thousandfold_gradient_converges():
 
 def test_the_flow_of_a_large_pore_is_warned_of_once_it_is_known():
     keys = real.hole(90, 90, -0.4, 1500, 20) | {"drive.bias_mV": 1000, "reservoir.height_nm": 3410}
-    assert "Warning" not in pnps("check", case_file(toml(keys)), "--no-draw")[1]
+    assert "reservoir" not in pnps("check", case_file(toml(keys)), "--no-draw")[1]
     with pytest.warns(UserWarning, match="changes the current by some"):
         solve(keys)
 

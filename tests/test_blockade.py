@@ -58,8 +58,8 @@ def test_no_current_no_blockade(bottom_mM):
 
 
 UNSURE = """
-from hpc_pnps.cli import main
-main.world()
+from hpc_pnps.cli import main, runtime
+runtime.world()
 from hpc_pnps.simulation import adaptive, twin
 twin.Twin.compare = lambda *_: (1.0, 0.0)
 adaptive.MOST_REFINEMENTS = 0

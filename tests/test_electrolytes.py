@@ -292,6 +292,7 @@ def test_everything_at_once_on_one_rank_and_on_three(x_nm):
         (EPNP | {"electrolyte.switch_off": ["steric"]}, "no correction. Choose from crowding"),
         (EPNP | {"solver.discretisation": "paper"}, "is for ideal ions"),
         ({"electrolyte.switch_off": ["crowding"]}, "would have no effect"),
+        ({"pore": {"shape": "hourglass", "length_nm": 90, "slip_length_nm": 1}}, "only 3.8°"),
         ({"electrolyte.pH": 4}, r"without a \[chemistry\] table"),
         (
             {"chemistry": {}, "pore.surface_charge_e_per_nm2": -0.25},
@@ -315,7 +316,7 @@ def test_what_the_models_cannot_do_is_refused(keys, words):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        ({"salt": "KCl", "concentration_mM": 1000}, "+36% off the 11.2 S/m"),
+        ({"salt": "KCl", "concentration_mM": 1000}, "+36.3% off the 11.2 S/m"),
         ({"salt": "KCl", "concentration_mM": 1, "temperature_K": 283}, "off the"),
         ({"salt": "KCl", "concentration_mM": 1, "bottom_concentration_mM": 500}, "500 mM KCl"),
         ({"salt": "CaCl2"}, "conducts over 10 % too much"),

@@ -62,8 +62,8 @@ def test_refinement_on_several_ranks(solver):
 
 WITHOUT_WATER = """
 import numpy as np
-from hpc_pnps.cli import main
-world = main.world()
+from hpc_pnps.cli import main, runtime
+world = runtime.world()
 import dolfinx
 from hpc_pnps.geometry.domain import Domain
 
@@ -111,8 +111,8 @@ def test_fields_reopen_on_another_rank_count(comm):
 
 HANGING_MPI_IO = """
 import ctypes, types
-from hpc_pnps.cli import main
-main.world()
+from hpc_pnps.cli import main, runtime
+runtime.world()
 import h5py, io4dolfinx
 from hpc_pnps.store import checkpoints
 

@@ -80,6 +80,14 @@ def test_ones_own_mesh_takes_the_same_walls(comm):
         assert found[name] == pytest.approx(built_in[name], rel=0.01)
 
 
+@pytest.mark.slow
+def test_the_estimate_covers_slip_past_a_blunt_waist():
+    keys = hole(3, 20) | {"pore.shape": "hourglass", "pore.wide_radius_nm": 5}
+    keys |= {"pore.slip_length_nm": 100, "drive.pressure_kPa": 100}
+    found, fine = solve(keys), solve(keys, {"solver.accuracy": 1e-3})
+    assert abs(found[FLOW] / fine[FLOW] - 1) < found["error_estimate"]
+
+
 def test_a_strong_pressure_is_warned_of():
     def warnings(keys):
         return " ".join(warnings_for(load_case(None, keys | {"drive.pressure_kPa": 1e4})))

@@ -12,7 +12,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from hpc_pnps.cli import main
+from hpc_pnps.cli import main, runtime
 from hpc_pnps.errors import Stopped
 
 ME = secrets.token_hex(4)
@@ -67,7 +67,7 @@ def farm_stand_ins(quiet):
 
     group = int(sys.argv[-1]) if "--ranks-per-task" in sys.argv else 1
     count = int(sys.argv[2])
-    with Farm(world, Path("run"), main.stop, group) as farm:
+    with Farm(world, Path("run"), runtime.stop, group) as farm:
         if farm.prepare([f"task{number}" for number in range(count)]):
             farm.work(stand_in)
         if world.rank == 0:
@@ -78,7 +78,7 @@ def farm_stand_ins(quiet):
 
 if __name__ == "__main__":
     real = not sys.argv[2].isdigit()
-    main.stop.listen()
+    runtime.stop.listen()
     main._configure_libraries()
     world = main.world(solver=real)
     watch()

@@ -17,6 +17,7 @@ from dolfinx import fem
 from hpc_pnps._collective import largest
 from hpc_pnps.adaptivity.dual import dual_solution
 from hpc_pnps.adaptivity.indicators import Energies
+from hpc_pnps.case.layout import slip_singularity
 from hpc_pnps.case.schema import Solver
 from hpc_pnps.errors import SolveError
 from hpc_pnps.physics.equations import Fields
@@ -34,7 +35,7 @@ SAFETY = 1.5
 EDGE_SHARE = 0.5
 # The flow is more singular there than any other field, and its error falls only as 1 / degree².
 DRAG_SAFETY = {2: SAFETY, 3: 2.0, 4: 2.3}  # by the richer degree
-# Where the water slips round such an edge, its error falls only as 1 / degree^(4/3).
+# Where the water slips round a right angle, its error falls only as 1 / degree^(4/3).
 SLIP_SAFETY = 1.7
 # That error can also hide behind one of the other sign. The drag's is at least this much of a
 # bound on what the cells at the rims add.
@@ -99,7 +100,8 @@ class Estimator:
         correction = {name: after[name] - before[name] for name in after}
         energies = Energies(richer, after)
 
-        slip = SLIP_SAFETY if richer.model.slips else 1.0
+        slip = SLIP_SAFETY * float(slip_singularity(richer.domain.layout.gentlest_corner[0]))
+        slip = slip if richer.model.slips else 1.0
         of_flow = slip * DRAG_SAFETY[richer.elements.order]
         flows = richer.model.slips or richer.conditions.pressure_kPa
         current = found.errors_against(better)[1] * (of_flow if flows else SAFETY)

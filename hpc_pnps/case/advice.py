@@ -21,10 +21,10 @@ BOX_WARNING = "The reservoir changes"  # how both the expected and the measured 
 def warnings_for(case: Case) -> list[str]:
     """Those that hold wherever the molecule is."""
     if case.mesh is not None:
-        wanted = case.output.blockade is True
-        return [
-            "Your own mesh gets no blockade. Solve a mesh without the molecule too."
-        ] * wanted + _of_the_salt(case)
+        own = ["Your own mesh gets no blockade. Solve a mesh without the molecule too."]
+        slip = ["With slip, the accuracy holds only for smooth walls and right-angled corners."]
+        own = own * (case.output.blockade is True) + slip * bool(case.pore.slip_length_nm)
+        return own + _of_the_salt(case)
     layout = empty_pore(case)
     warnings = [
         f"The solids seal off some water near (r, z) = ({spot.x:.3g}, {spot.y:.3g}) nm. It holds "
@@ -60,7 +60,7 @@ def of_the_ideal_model(case: Case) -> str:
     excess = ideal.conductivity_S_per_m / measured.conductivity_S_per_m - 1
     value, salt = measured.conductivity_S_per_m, f"{like['concentration_mM']:g} mM {keys.salt}"
     return (abs(excess) > 0.1) * (
-        f"The ideal model's conductivity is {excess:+.0%} off the {value:.3g} S/m measured for "
+        f"The ideal model's conductivity is {excess:+.1%} off the {value:.3g} S/m measured for "
         f'{salt} at {measured.temperature_K:g} K. Set electrolyte.model = "epnp", or {cure}'
     )
 

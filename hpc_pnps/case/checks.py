@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.keys import flatten
 from hpc_pnps.case.pores import empty_pore
@@ -73,7 +75,13 @@ def check(case: Case) -> None:
         raise InputError('mesh: a [mesh] table and pore.shape = "mesh" go together. Give both.')
     _check_ions(case)
     if case.mesh is None:
-        empty_pore(case)
+        turn, (r, z) = empty_pore(case).gentlest_corner
+        if case.pore.slip_length_nm and turn < math.radians(20):
+            raise InputError(
+                f"pore.slip_length_nm: the wall bends by only {math.degrees(turn):.2g}° at "
+                f"(r, z) = ({r:.4g}, {z:.4g}) nm. Slipping water stops at any corner, but under "
+                "20° no mesh can show that. Straighten the wall there, or use your own curved mesh."
+            )
 
 
 def _check_model(case: Case) -> None:

@@ -50,8 +50,16 @@ class Electrolyte:
     temperature_K: float
     water_permittivity: float
     water_viscosity_mPa_s: float
-    salt: salts.Salt = salts.MEASURED["NaCl"]  # that the laws are for
-    laws: tuple[Law, ...] = ()
+    salt_name: str = "NaCl"  # that the laws are for
+    corrections: tuple[str, ...] = ()  # by name, so that it can be sent to other ranks
+
+    @property
+    def salt(self) -> salts.Salt:
+        return salts.MEASURED[self.salt_name]
+
+    @property
+    def laws(self) -> tuple[Law, ...]:
+        return tuple(LAWS[name] for name in self.corrections)
 
     def in_bath(self, name: Property, wall_nm: np.ndarray | float = 1e9) -> np.ndarray:
         """The laws' factor in the top reservoir, with a last axis over the distances."""
@@ -150,8 +158,8 @@ def electrolyte_of(keys: ElectrolyteKeys) -> Electrolyte:
     ]
     found = Electrolyte(tuple(ions), keys.temperature_K, keys.permittivity, keys.viscosity_mPa_s)
     if keys.model == "epnp":
-        laws = tuple(law for name, law in LAWS.items() if name not in keys.switch_off)
-        found = replace(found, salt=salts.MEASURED[keys.salt], laws=laws)
+        names = tuple(name for name in LAWS if name not in keys.switch_off)
+        found = replace(found, salt_name=keys.salt, corrections=names)
         found = found.sped_up(salts.warming(keys.temperature_K) * keys.temperature_K / salts.ROOM_K)
     if keys.conductivity_S_per_m:
         return found.sped_up(keys.conductivity_S_per_m / found.conductivity_S_per_m)

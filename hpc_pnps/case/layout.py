@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import cmath
 import math
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -151,6 +153,24 @@ class Layout:
         return self.lines(Boundary.WALL)
 
     @cached_property
+    def gentlest_corner(self) -> tuple[float, Point]:
+        """Of the walls that are no lipid: its angle, at most 90°, and its place."""
+        ends: dict[Point, list[complex]] = defaultdict(list)
+        for surface in self.surfaces:
+            line = surface.shape
+            if (
+                surface.boundary is Boundary.WALL
+                and not surface.lipid
+                and isinstance(line, Segment)
+            ):
+                for here, there in ((line.start, line.end), (line.end, line.start)):
+                    ends[here].append(complex(*there) - complex(*here))
+        turns = [
+            (abs(cmath.phase(-two[0] / two[1])), at) for at, two in ends.items() if len(two) == 2
+        ]
+        return min([(math.pi / 2, (0.0, 0.0)), *(turn for turn in turns if turn[0] > 1e-3)])
+
+    @cached_property
     def solid(self) -> shapely.Geometry:
         """The cross-section of every solid but the molecule."""
         shapes = [m.shape for m in self.materials if not m.water]
@@ -219,3 +239,9 @@ class Layout:
             materials=(*self.materials, material),
             surfaces=(*self.surfaces, Surface(Boundary.MOLECULE, sphere)),
         )
+
+
+def slip_singularity(turn: np.ndarray | float) -> np.ndarray:
+    """Water that slips round a corner has the speed r^λ, with λ = turn / (π + turn) or more. This
+    is a right angle's λ over that one."""
+    return np.asarray((math.pi + turn) / (3 * turn))

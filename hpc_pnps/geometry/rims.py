@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_pnps.case.electrolyte import Electrolyte
-from hpc_pnps.case.layout import Boundary, Layout
+from hpc_pnps.case.layout import Boundary, Layout, slip_singularity
 from hpc_pnps.geometry.cells import Cells, edge_ends, edge_lengths
 from hpc_pnps.geometry.cutting import cut
 from hpc_pnps.geometry.layers import Layering, remoteness_of
@@ -28,7 +28,7 @@ def grade_rims(cells: Cells, layout: Layout, electrolyte: Electrolyte, layering:
         return cells
     ridges, turn, jumps = walls.ridges()
     stuck = (walls.charge_e_per_nm2 > 0) & ~walls.directions.any(axis=1)
-    sharp = turn > 0.3
+    sharp = (turn > 0.3) | ((turn > -1) & (turn < -0.3) & bool(layout.slip_length_nm))
     pumps = walls.ridges_on(Boundary.BARREL) if layering.barrel else ridges[:0]
     lines = np.sort(np.vstack([ridges[sharp | jumps | stuck[ridges].all(axis=1)], pumps]))
     rim = _components(lines, len(cells.points))
@@ -38,6 +38,9 @@ def grade_rims(cells: Cells, layout: Layout, electrolyte: Electrolyte, layering:
     bluntness = np.full(len(rim), np.inf)
     np.minimum.at(bluntness, ridges[sharp], np.maximum((math.pi / 2 / turn[sharp, None]) ** 2, 1))
     size = layering.rim * radius * bluntness
+    if layout.slip_length_nm:  # then a blunt corner is the worse
+        power = slip_singularity(np.abs(turn[sharp, None]).clip(0, math.pi / 2))
+        np.minimum.at(size, ridges[sharp], radius[ridges[sharp]] * layering.rim**power)
     bluntness[stuck], bluntness[ridges[jumps]] = 1, 1
     for vertex in np.flatnonzero((bluntness < np.inf) & (walls.charge_e_per_nm2 > 0)):
         finest = layering.on_charged_rim_nm(electrolyte, walls.charge_e_per_nm2[vertex])

@@ -19,7 +19,9 @@ def study(laboratory: Laboratory) -> bool:
         if turn in (0, 5):
             keys = dna_pore(dice, off_axis=False) | {"molecule.mobility": "auto"}
         else:
-            keys = any_pore(dice, _SHAPES[number % len(_SHAPES)], False, empty=turn == 2)
+            # The last two shapes have corners too gentle for slip.
+            shape = _SHAPES[turn % 3 if "slip" in kind else number % 5]
+            keys = any_pore(dice, shape, False, empty=turn == 2)
         keys["output.blockade"] = turn == 1
         if turn == 3:
             keys = {k: v for k, v in keys.items() if "reser" not in k} | {"reservoir.endless": True}
