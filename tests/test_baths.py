@@ -48,6 +48,7 @@ def test_a_gradient_across_a_charged_sheet():
     assert solve(MONOLAYER, ENDLESS)["current_pA"] == pytest.approx(393, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_thousandfold_gradient_converges():
     found = solve(MONOLAYER, ENDLESS, {"electrolyte.concentration_mM": 1})
     fine = solve(MONOLAYER, ENDLESS, {"electrolyte.concentration_mM": 1, "solver.accuracy": 1e-3})
@@ -79,6 +80,7 @@ def test_a_far_molecule_feels_the_access_field_of_half_a_space():
     assert found["F_electric_z_pN"] == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_box_that_has_grown_is_saved_with_the_fields(comm):
     keys = {k: v for k, v in MONOLAYER.items() if "reservoir" not in k} | {
         "reservoir.endless": True

@@ -89,6 +89,7 @@ def test_a_map_follows_a_pulse_far_below_the_error_of_its_current():
     assert 1 - at["current_pA"] / at["current_pA"][2] == pytest.approx(exact - exact[2], abs=5e-5)
 
 
+@pytest.mark.slow
 def test_blockades_and_transport_of_format_1_are_flagged_and_then_recomputed():
     shutil.unpack_archive(ROOT / "tests" / "format-1-blockade.tar.xz", filter="data")
     for path in ("old.run", "old.run/results.h5"):

@@ -148,6 +148,7 @@ def test_nothing_moves_at_rest_and_there_is_no_free_energy():
     assert np.isnan(found["free_energy_kT"])
 
 
+@pytest.mark.slow
 def test_a_gradient_down_a_long_tube_follows_the_published_flux():
     water, length = bath(3), 2000
 

@@ -127,6 +127,7 @@ main.main()
 """
 
 
+@pytest.mark.slow
 def test_parallel_io_that_hangs_ends_the_job_with_its_cure():
     command = ("run", case_file("output.checkpoint_minutes = 0"), "--ranks-per-task", 2)
     options = {"ranks": 2, "program": ("-c", HANGING_MPI_IO)}
@@ -135,6 +136,7 @@ def test_parallel_io_that_hangs_ends_the_job_with_its_cure():
     pnps(*command, "-o", "another", HPC_PNPS_SERIAL_IO=1, **options)
 
 
+@pytest.mark.slow
 def test_a_short_soak():
     out, _ = pnps("--short", "--kills", 5, program=(ROOT / "scripts" / "soak.py",))
     assert "all kept" in out

@@ -25,6 +25,7 @@ def test_a_missing_current_is_no_match():
     assert np.isnan(error_between({"current_pA": np.nan}, REFERENCES[1].record()))
 
 
+@pytest.mark.slow
 def test_the_first_row_in_3d():
     found = solve(REFERENCES[0].keys(), {"solver.dimension": 3})
     assert error_between(found, REFERENCES[0].record()) <= found["error_estimate"] <= 0.01
@@ -37,6 +38,7 @@ def test_the_tube_in_2d(comm):
     assert [check for check in tube_checks(comm, 2, 4, 1e-4) if not check.passed] == []
 
 
+@pytest.mark.slow
 def test_the_tube_in_3d(comm):
     from hpc_pnps.verification.suite import tube_checks
 
@@ -109,6 +111,7 @@ def test_the_force_is_smooth_where_the_molecule_grazes_the_mouth():
     assert error_between(middle, between) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_gap_of_a_fiftieth_of_a_nanometre():
     keys = {"molecule.radius_nm": 0.98}
     assert (
@@ -211,6 +214,7 @@ def test_background_and_continuation_leave_the_answer(comm):
         assert max(Level(problem, domain).solve(progress).errors_against(plain)) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_voltage_schedule_reaches_a_volt(comm):
     from hpc_pnps.studies.paper_numerics import convergence_point
 

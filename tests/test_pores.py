@@ -85,6 +85,7 @@ def test_a_symmetric_pore_does_not_rectify():
     assert row_of("cylinder.run", 2)["current_pA"] == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_negative_cone_conducts_better_when_cations_enter_at_its_tip():
     pnps("run", EXAMPLES / "cone.toml")
     assert rectification("cone.run") > 1.3
@@ -96,6 +97,7 @@ def test_a_negative_cone_conducts_better_when_cations_enter_at_its_tip():
     assert results["nonlinear_iterations"][3] <= cold["nonlinear_iterations"]
 
 
+@pytest.mark.slow
 def test_the_hourglass_example_gives_the_blockade():
     Path("measured.csv").write_text("V (mV);I (nA)\n-50;-0,05\n50;0,06\n")
     out, _ = pnps(
@@ -113,6 +115,7 @@ def test_the_hourglass_example_gives_the_blockade():
     assert Path("hourglass.run/iv-curve.png").exists()
 
 
+@pytest.mark.slow
 def test_the_outline_example():
     pnps("example", "outline")
     pnps("run", "outline.toml", "--set", "sweep.z_nm=[0, 7]")
@@ -276,6 +279,7 @@ def test_wrong_names_in_a_mesh_are_listed(comm):
         )
 
 
+@pytest.mark.slow
 def test_the_own_mesh_example(comm):
 
     for name in ("own-mesh.toml", "slanted.geo"):

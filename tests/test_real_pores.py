@@ -25,6 +25,7 @@ def test_a_protein_on_the_axis_of_a_nitride_pore():
     assert found["current_pA"] == pytest.approx(real.PROTEIN_ON_AXIS["current_pA"], rel=0.002)
 
 
+@pytest.mark.slow
 def test_a_protein_off_the_axis_on_two_ranks():
     pnps("run", case_file(toml(real.protein_in_nitride(5))), "--ranks-per-task", 2, ranks=2)
     row = row_of("case.run")
@@ -71,12 +72,14 @@ def test_cells_grow_as_the_logarithm_of_the_radius():
     assert large["refinements"] == 0
 
 
+@pytest.mark.slow
 def test_the_layer_that_a_bias_induces_is_resolved_where_it_meets_the_barrel():
     keys = real.hole(1.6, 0.75, 0, 30, 400) | {"membrane.permittivity": 8.4, "drive.bias_mV": -300}
     found = solve(keys, {"solver.accuracy": 2e-3})
     assert error_between(found, solve(keys, {"solver.accuracy": 2e-4})) < found["error_estimate"]
 
 
+@pytest.mark.slow
 def test_a_molecule_does_not_pull_on_itself():
     alone = {"pore.surface_charge_e_per_nm2": 0, "drive.bias_mV": 0, "solver.accuracy": 0.1}
     molecule = {"molecule.position_nm": [4, 0, 12], "molecule.charge_e": -5}
@@ -85,6 +88,7 @@ def test_a_molecule_does_not_pull_on_itself():
     assert max(abs(value) for name, value in found.items() if name.startswith("F_")) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_thinned_and_layered_mesh_goes_through_a_checkpoint():
     keys = real.dense_outline(150) | {
         "pore.surface_charge_e_per_nm2": -0.3,

@@ -224,6 +224,7 @@ def test_a_map_places_samples_until_its_tolerance_is_met():
         assert np.abs(computed - true)[inside].max() < 0.02 * np.ptp(true[inside])
 
 
+@pytest.mark.slow
 def test_transport_and_report_from_a_map_along_the_axis():
     case = case_file(
         "solver.estimate_error = false\nmap = { z_nm = [-8, 8], r_nm = 0, tolerance = 0.02 }"

@@ -68,6 +68,7 @@ def test_an_empty_chemistry_table_makes_another_task():
     assert physics_of(load_case({"chemistry": {}})) != physics_of(load_case())
 
 
+@pytest.mark.slow
 def test_ones_own_mesh_takes_the_same_walls(comm):
     from hpc_pnps.verification.own_mesh import as_own_mesh
 
@@ -116,7 +117,7 @@ def test_poiseuilles_flow_with_slip(slip_nm):
     [
         {},
         {"electrolyte": {"model": "epnp", "salt": "KCl", "concentration_mM": 1000}},
-        {"pore.slip_length_nm": 5, "solver.accuracy": 1e-3},
+        pytest.param({"pore.slip_length_nm": 5, "solver.accuracy": 1e-3}, marks=pytest.mark.slow),
         {"chemistry": {}, "pore.surface_charge_e_per_nm2": 0, "electrolyte.concentration_mM": 1},
     ],
 )
