@@ -201,7 +201,7 @@ def test_a_free_molecule_drags_its_viscous_shell_in_either_bath():
 
 @pytest.mark.slow
 def test_a_sphere_beside_the_axis_slides_alike_both_ways_in_a_saltier_bath():
-    keys = {"molecule": {"position_nm": [0.01, 0, -7], "mobility": True}, "solver.accuracy": 0.05}
+    keys = {"molecule": {"position_nm": [0.01, 0, -7], "mobility": True}}
     found = solve(EPNP, QUICK, keys, {"electrolyte.bottom_concentration_mM": 3000})
     assert found["mobility_tt"] == pytest.approx(found["mobility_rr"], rel=0.005)
 
