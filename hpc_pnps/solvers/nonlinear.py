@@ -16,7 +16,6 @@ from hpc_pnps.solvers.steps import Steps
 from hpc_pnps.solvers.systems import Systems
 
 BACKGROUND = 0.1  # of the bulk concentration; see `terms.ion_transport`
-_SMALLEST_DRIVE_STEP = 1e-3
 
 
 @dataclass
@@ -33,7 +32,7 @@ class Progress:
 
     def as_guess(self) -> Progress:
         """For a solve that starts from this one's fields."""
-        return Progress(started=True, background=self.background)
+        return Progress(started=True, continuing=self.continuing, background=self.background)
 
 
 class Iteration:
@@ -74,7 +73,7 @@ class Iteration:
         progress.converged = True
 
     def _by_any_means(self) -> None:
-        """With `continuation`, a failure leads to a background, and a second one to Newton."""
+        """With `continuation`, failures lead to a background, then to Newton, then to both."""
         equations, settings, progress = self._equations, self._settings, self._progress
         while not progress.continuing:
             cold = not progress.started
@@ -88,10 +87,17 @@ class Iteration:
                 if not settings.continuation or isinstance(error, PetscError):
                     raise
             if progress.background or not equations.model.takes_background:
-                progress.continuing, progress.drive = True, 0.0
+                progress.continuing, progress.drive, progress.background = True, 0.0, 0.0
             else:
                 progress.started, progress.background = False, BACKGROUND
-        self._continuation()
+        if equations.model.takes_background and not progress.background:
+            try:  # a background costs accuracy, and is no cure for a flow that carries the ions
+                return self._continuation(smallest_stride=0.03)
+            except PetscError:
+                raise
+            except SolveError:
+                progress.drive, progress.background = 0.0, BACKGROUND
+        self._continuation(smallest_stride=1e-3)
 
     def _equilibrium(self, solved: bool = True) -> None:
         """Start afresh: from Poisson-Boltzmann, or else from the bulk."""
@@ -184,7 +190,7 @@ class Iteration:
         settled = self._settling.has_settled(currents)
         return settled and imbalance <= max(self._settings.accuracy / 20, tolerance) * scale
 
-    def _continuation(self) -> None:
+    def _continuation(self, smallest_stride: float) -> None:
         """Raise the drive from equilibrium with Newton's method, in steps that adapt."""
         equations, progress = self._equations, self._progress
         limit = min(self._settings.max_iterations, 15)
@@ -201,7 +207,7 @@ class Iteration:
                 raise
             except SolveError as error:
                 stride = (progress.drive - reached) / 3
-                if stride < _SMALLEST_DRIVE_STEP:
+                if stride < smallest_stride:
                     raise SolveError(
                         f"continuation stalled at {reached:.1%} of the bias: {error}"
                     ) from error
