@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hpc_pnps.case import salts
-from hpc_pnps.case.laws import LAWS, Law, Place, Property, factor
+from hpc_pnps.case.laws import FAR_NM, LAWS, Law, Place, Property, factor
 from hpc_pnps.case.schema import ElectrolyteKeys
 
 ELEMENTARY_CHARGE_C = 1.602176634e-19
@@ -61,7 +61,7 @@ class Electrolyte:
     def laws(self) -> tuple[Law, ...]:
         return tuple(LAWS[name] for name in self.corrections)
 
-    def in_bath(self, name: Property, wall_nm: np.ndarray | float = 1e9) -> np.ndarray:
+    def in_bath(self, name: Property, wall_nm: np.ndarray | float = FAR_NM) -> np.ndarray:
         """The laws' factor in the top reservoir, with a last axis over the distances."""
         molar = np.outer([ion.top_mM / 1000 for ion in self.ions], np.ones_like(wall_nm))
         return factor(self.laws, name, Place(self.salt, molar, wall_nm))

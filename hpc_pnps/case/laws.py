@@ -18,13 +18,14 @@ from hpc_pnps.case.salts import MOST_M, Salt
 # The activity coefficient is that of both ions. It, and the diffusivity over the mobility, may
 # not depend on the wall: the ions would never come to rest.
 Property = Literal["activity", "diffusivity", "mobility", "viscosity", "permittivity"]
+FAR_NM = 1e9  # from any wall
 
 
 @dataclass(frozen=True)
 class Place:
     salt: Salt
     ions_M: np.ndarray  # (cation and anion, points)
-    wall_nm: np.ndarray | float = 1e9  # to the pore's solid or the molecule
+    wall_nm: np.ndarray | float = FAR_NM  # to the pore's solid or the molecule
 
     @cached_property
     def salt_M(self) -> np.ndarray:

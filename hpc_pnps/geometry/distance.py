@@ -7,10 +7,10 @@ import itertools
 
 import numpy as np
 
+from hpc_pnps.case.laws import FAR_NM
 from hpc_pnps.geometry.cells import facet_nodes, lagrange, shape_functions
 from hpc_pnps.geometry.domain import Domain
 
-FAR_NM = 1e9
 _NEAR_NM = 4.0  # further off, no law feels the wall
 
 

@@ -168,6 +168,7 @@ def _conclude(
                 f"The {name} errs by {np.nanmax(table[f'of {name}'] / asked):.2f} of it at most, "
                 f"in {np.isfinite(table[f'of {name}']).sum()} solves."
                 for name in ("mobility", "blockade")
+                if np.isfinite(table[f"of {name}"]).any()
             ),
             f"The estimate is within a factor of 3 in {sharp.sum()}; over the true error it is "
             f"{np.nanmin(ratio):.2f} at least and {np.nanmedian(ratio):.2f} in the median.",
