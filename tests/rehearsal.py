@@ -43,6 +43,6 @@ if __name__ == "__main__":
 
     farm.PATIENCE_S = 1
     sweeping.Worker = worker
-    sweeping.compile_ahead = lambda *_: None
+    sweeping.loops = lambda: None
     sweeping._Sweep._plots = lambda *_: []
     main.main()

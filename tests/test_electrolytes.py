@@ -209,7 +209,7 @@ def test_a_sphere_beside_the_axis_slides_alike_both_ways_in_a_saltier_bath():
 def test_the_jacobian_is_the_slope_of_the_residual(comm):
     keys = EPNP | QUICK | {"chemistry": {}, "electrolyte.bottom_concentration_mM": 2000}
     equations = solved_level(comm, keys)[0].equations
-    from dolfinx import fem
+    from hpc_pnps.physics.binding import assemble
 
     equations.fields["velocity"].x.array[:] = 0  # c̄, which steadies the convection, is held
     random = np.random.default_rng(0)
@@ -218,10 +218,7 @@ def test_the_jacobian_is_the_slope_of_the_residual(comm):
         r, _, z = equations.meshes.node_positions(field.function_space).T
         change = np.sin(r * random.uniform(0.2, 0.5) + z / 3)
         for row in equations.pnp:
-            product = sum(
-                (matrix := fem.assemble_matrix(form).to_scipy()) @ change[: matrix.shape[1]]
-                for form in equations.jacobian(row, column)
-            )
+            product = assemble(*equations.jacobian(row, column), acting_on=change)
             sides = []
             for step in (1e-5, -1e-5):
                 field.x.array[:] += step * change

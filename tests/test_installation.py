@@ -47,24 +47,20 @@ def test_a_missing_compiler_is_named():
 
 
 def test_the_form_cache_spares_a_young_draft_and_replaces_a_broken_form(monkeypatch, comm):
-    import ufl
-
-    from hpc_pnps.geometry.domain import element
-    from hpc_pnps.physics.compilation import compile_forms, folder_of
+    from hpc_pnps.assembly.compilation import folder_of, library
 
     monkeypatch.setenv("HPC_PNPS_CACHE", "cache")
-    space = ufl.FunctionSpace(ufl.Mesh(element(2, 1, True)), element(2, 1))
-    forms = {"load": ufl.TestFunction(space) * ufl.dx}
-    young, old = (Path(f"{folder_of(forms)}-{age}") for age in ("young", "old"))
+    source = "int answer = 42;"
+    young, old = (Path(f"{folder_of(source)}-{age}") for age in ("young", "old"))
     young.mkdir(parents=True), old.mkdir()
     os.utime(old, (0, 0))
-    compile_forms(forms)
+    library(source)
     assert young.exists()
     assert not old.exists()
-    for product in folder_of(forms).glob("*.so"):
+    for product in folder_of(source).glob("*.so"):
         product.unlink()
-    compile_forms(forms)
-    assert list(folder_of(forms).glob("*.so"))
+    library(source)
+    assert list(folder_of(source).glob("*.so"))
 
 
 def test_examples_are_listed_and_not_written_over_other_files():

@@ -58,7 +58,7 @@ def _electrostatic(workspace: Workspace, equations: Equations, extrapolate: bool
     if domain.layout.has_molecule:
         charge = meshes.per_cell(False, domain.in_molecule)
         axis = equations.constant(np.eye(domain.dimension)[-1])
-        kernel = Kernel(integrals.electric_force, POTENTIAL)
+        kernel = Kernel((integrals.electric_force,), POTENTIAL)
         goal = assemble(equations.bind(kernel, fixed_charge=charge, direction=axis))
     else:
         goal = equations.charges.spread(domain.share_in_channel)
@@ -85,7 +85,8 @@ def _conduction(workspace: Workspace, equations: Equations, extrapolate: bool) -
     domain, meshes, space = equations.domain, equations.meshes, equations.space("potential")
     conductivity = np.where(domain.is_water, domain.diffusivity_factor, 1e-6)
     form = equations.bind(
-        Kernel(terms.electric_field, POTENTIAL), permittivity=meshes.per_cell(False, conductivity)
+        Kernel((terms.electric_field,), POTENTIAL),
+        permittivity=meshes.per_cell(False, conductivity),
     )
     drop, nothing = fem.Function(space), np.zeros(len(domain.material))
     drop.x.array[meshes.nodes_on(space, Boundary.BOTTOM)] = 1

@@ -1,4 +1,4 @@
-"""A model's compiled forms, bound to the functions and constants of one mesh."""
+"""A model's forms, bound to the functions and constants of one mesh."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx import fem
 
-from hpc_pnps.physics.kernels import Kernel, compiled, fields_in
+from hpc_pnps.assembly.integrals import Integral, Region
+from hpc_pnps.physics.kernels import Kernel, fields_in, form_of
 from hpc_pnps.physics.model import Model, Term
 from hpc_pnps.physics.spaces import Meshes
 from hpc_pnps.physics.symbols import CHOSEN, ION
@@ -21,7 +23,7 @@ class Forms:
         self.meshes, self.model, self._facets = meshes, model, facets
         self._names = {space: name for name, space in model.symbols.space.items()}
         self._ions = list(model.symbols.fields)[: len(model.symbols.ions)]
-        self._bound: dict[tuple[Kernel, int], fem.Form] = {}
+        self._bound: dict[tuple[Kernel, int], Integral] = {}
         self.values: dict[Any, Any] = {}
 
     def __getitem__(self, symbol: Any) -> Any:
@@ -34,14 +36,13 @@ class Forms:
 
     def bind(
         self, term: Term | Kernel, turn: int = 0, facets: np.ndarray | None = None, **given: Any
-    ) -> fem.Form:
+    ) -> Integral:
         """The ion number `turn` is the first. `given` stand in for the `values` of symbols."""
-        kernel, s = term if isinstance(term, Kernel) else Kernel(term), self.model.symbols
+        kernel, s = term if isinstance(term, Kernel) else Kernel((term,)), self.model.symbols
         standard = facets is None and not given
         if standard and (kernel, turn) in self._bound:
             return self._bound[kernel, turn]
-        code = compiled(self.model, kernel)
-        form, turned = code.ufl_form, s.ions[turn:] + s.ions[:turn]
+        form, turned = form_of(s, kernel), s.ions[turn:] + s.ions[:turn]
         partner = {
             a: b for pair in zip(s.ions, turned, strict=True) for a, b in zip(*pair, strict=True)
         }
@@ -50,15 +51,12 @@ class Forms:
         bound = {x: self[partner.get(x, x)] for x in (*form.coefficients(), *form.constants())}
         bound.update({getattr(s, name): value for name, value in given.items()})
         chosen = self._facets if facets is None else {CHOSEN: facets}
-        ids = sorted({i.subdomain_id() for i in form.integrals_by_type("exterior_facet")})
-        surfaces = {fem.IntegralType.exterior_facet: [(i, chosen[i]) for i in ids]} if ids else {}
-        mesh = (
-            self.meshes.water if form.integrals()[0].ufl_domain() is s.water else self.meshes.whole
-        )
-        spaces = [self._space_of(argument) for argument in form.arguments()]
-        result = fem.create_form(
-            code, spaces, mesh, surfaces, bound, bound, [self.meshes.water_map]
-        )
+        meshes = self.meshes
+
+        def regions(mesh: ufl.Mesh, facets: int | None) -> list[Region]:
+            return meshes.regions(mesh == s.water, None if facets is None else chosen[facets])
+
+        result = Integral(form, [self._space_of(a) for a in form.arguments()], bound, regions)
         if standard:
             self._bound[kernel, turn] = result
         return result
@@ -66,7 +64,7 @@ class Forms:
     def of_row(
         self, row: str, by: str | None = None, dual: bool = False
     ) -> list[tuple[Kernel, int]]:
-        """The kernels of a field's equation, or of its derivative, each with its `turn`."""
+        """The kernel of a field's equation, or of its derivative if any, with its `turn`."""
         kind = ION if row in self._ions else row
         return self.of_terms(self.model.terms[kind], by, kind if dual else None, row)
 
@@ -76,18 +74,20 @@ class Forms:
         ions = self._ions
         turn = next((ions.index(name) for name in (row, by) if name in ions), 0)
         by = ions[ions.index(by) - turn] if by in ions else by
-        present = [t for t in terms if by is None or by in fields_in(self.model.symbols, Kernel(t))]
-        return [(Kernel(term, by, dual), turn) for term in present]
+        s = self.model.symbols
+        present = tuple(t for t in terms if by is None or by in fields_in(s, Kernel((t,))))
+        return [(Kernel(present, by, dual), turn)] if present else []
 
     def _space_of(self, symbol: Any) -> fem.FunctionSpace:
         return self.meshes.named(self.model.elements, self._names[symbol.ufl_function_space()])
 
 
-def assemble(*forms: fem.Form) -> np.ndarray:
-    """The sum of linear forms. Only the entries that this rank owns are complete."""
-    dofmap = forms[0].function_spaces[0].dofmaps[0]
+def assemble(*forms: Integral, acting_on: np.ndarray | None = None) -> np.ndarray:
+    """The sum of linear forms, or of bilinear ones times an array. Only the entries that this rank
+    owns are complete."""
+    dofmap = forms[0].spaces[0].dofmap
     vector = dolfinx.la.vector(dofmap.index_map, dofmap.index_map_bs)
     for form in forms:
-        fem.assemble_vector(vector.array, form)
+        form.add_to(vector.array, acting_on)
     vector.scatter_reverse(dolfinx.la.InsertMode.add)
     return np.array(vector.array)

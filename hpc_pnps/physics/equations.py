@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from hpc_pnps._collective import total
 from hpc_pnps._timing import phase
+from hpc_pnps.assembly.integrals import Integral
 from hpc_pnps.physics import boundaries, scales, terms
 from hpc_pnps.physics.binding import Forms, assemble
 from hpc_pnps.physics.charges import FixedCharges
@@ -141,7 +142,7 @@ class Equations:
             vector = assemble(*(self.bind(*each) for each in self.forms.of_row(row)))
             return vector - self.charges.load if row == POTENTIAL else vector
 
-    def jacobian(self, row: str, column: str, boltzmann: bool = False) -> list[fem.Form]:
+    def jacobian(self, row: str, column: str, boltzmann: bool = False) -> list[Integral]:
         """Forms whose sum is one block of the Jacobian.
 
         With `boltzmann`, the ions follow the potential by their Boltzmann factors even where
@@ -156,9 +157,9 @@ class Equations:
         """Whether that block depends on no field."""
         return not any(fields_in(self.model.symbols, k) for k, _ in self.forms.of_row(row, column))
 
-    def integral(self, form: fem.Form) -> float:
+    def integral(self, form: Integral) -> float:
         """Over the whole domain, mirror image included."""
-        return self.domain.copies * total(self.comm, np.array([fem.assemble_scalar(form)]))
+        return self.domain.copies * total(self.comm, np.array([form.scalar()]))
 
     def constant(self, value: np.ndarray) -> fem.Constant:
         return fem.Constant(self.meshes.water, np.asarray(value, dtype=float))

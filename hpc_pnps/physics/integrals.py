@@ -99,11 +99,3 @@ def wall_area(s: Symbols) -> ufl.Form:
 
 def wall_charge(s: Symbols) -> ufl.Form:
     return s.on_surface(s.wall_charge)
-
-
-# These are compiled together.
-OF_WATER = [volume_charge, surface_charge, laplacian, unit_source, coarse_viscous_stress]
-OF_WATER += [pressure_mass, pressure_darcy, electric_force, water_flow, gross_flow]
-FORCES = [maxwell_stress, osmotic_energy]
-OF_WALLS = [wall_area, wall_charge]
-OF_SLIP = [coarse_slip, wall_friction]

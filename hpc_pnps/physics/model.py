@@ -32,7 +32,7 @@ class Model:
 
     @cached_property
     def terms(self) -> dict[str, list[Term]]:
-        """By the field whose equation they sum to. The first term covers the cells of the rest."""
+        """By the field whose equation they sum to."""
         poisson: list[Term] = [terms.electric_field, terms.ion_charge]
         poisson += [terms.polarisation] * bool(self.electrolyte.laws)
         continuity: list[Term] = [terms.incompressibility, *[terms.sealing] * self.slips]

@@ -95,7 +95,8 @@ def _mean_wall_charge(equations: Equations) -> float:
     ):
         facets = equations.meshes.facets(chosen)
         area, charge = (
-            equations.integral(equations.bind(t, 0, facets)) for t in integrals.OF_WALLS
+            equations.integral(equations.bind(t, 0, facets))
+            for t in (integrals.wall_area, integrals.wall_charge)
         )
         if area:
             return charge / area

@@ -9,6 +9,8 @@ import numpy as np
 from dolfinx import fem
 
 from hpc_pnps._collective import largest
+from hpc_pnps.assembly.integrals import Region
+from hpc_pnps.assembly.sparsity import Pattern
 from hpc_pnps.case.layout import Boundary
 from hpc_pnps.geometry.cells import change_degree, diameters, in_space
 from hpc_pnps.geometry.domain import Domain, element, marked_nodes, nodes_of_facets
@@ -37,6 +39,7 @@ class Meshes:
         self.parent = self.water_map.sub_topology_to_topology(cells, inverse=False)
         self._nodes: dict[tuple[object, ...], np.ndarray] = {}
         self._columns: dict[tuple[object, ...], Columns | None] = {}
+        self._patterns: dict[tuple[object, ...], Pattern] = {}
         self._spaces: dict[tuple[bool, int, bool], fem.FunctionSpace] = {}
 
     def space(self, wet: bool, degree: int, vector: bool = False) -> fem.FunctionSpace:
@@ -54,6 +57,29 @@ class Meshes:
         """This rank's (water cell, facet) pairs, flat, from a mask like `Domain.on`'s."""
         own = chosen[self.parent[: self.own_water_cells]]
         return np.argwhere(own).astype(np.int32).ravel()
+
+    def regions(self, wet: bool, facets: np.ndarray | None = None) -> list[Region]:
+        """This rank's cells, or some of its `facets`."""
+        if not wet:
+            return [
+                Region(self.whole, {self.whole: np.arange(self.domain.own_cells, dtype=np.int32)})
+            ]
+        lists = {None: np.arange(self.own_water_cells, dtype=np.int32)}
+        if facets is not None:
+            lists = {int(k): facets[::2][facets[1::2] == k] for k in np.unique(facets[1::2])}
+        return [
+            Region(self.water, {self.water: cells, self.whole: self.parent[cells]}, facet)
+            for facet, cells in lists.items()
+        ]
+
+    def pattern(self, spaces: list[fem.FunctionSpace]) -> Pattern:
+        """Of a matrix between a test and a trial space."""
+        key = tuple((space.mesh is self.water, degree_of(space)) for space in spaces)
+        if key not in self._patterns:
+            (region,) = self.regions(any(wet for wet, _ in key))
+            nodes = [space.dofmap.list[region.cells[space.mesh]] for space in spaces]
+            self._patterns[key] = Pattern(region.mesh, spaces, nodes)
+        return self._patterns[key]
 
     def nodes_on(self, space: fem.FunctionSpace, *boundaries: Boundary) -> np.ndarray:
         """The nodes of a space, ghosts included, that lie on these boundaries. Collective."""

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from hpc_pnps._timing import phase
+from hpc_pnps.assembly.integrals import Integral
 from hpc_pnps.case.layout import Boundary
 from hpc_pnps.physics import integrals
 from hpc_pnps.physics.binding import assemble
 from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.spaces import OPEN, SOLID, Meshes, owned
 from hpc_pnps.solvers import presets
-from hpc_pnps.solvers.blocks import constrain
+from hpc_pnps.solvers.blocks import constrain, matrix_of
 from hpc_pnps.solvers.krylov import LinearSolver
 from hpc_pnps.solvers.multigrid import Multigrid
 from hpc_pnps.solvers.workspace import Workspace
@@ -52,7 +52,7 @@ def window(workspace: Workspace, equations: Equations) -> fem.Function | None:
 def solve_elliptic(
     parent: Workspace,
     meshes: Meshes,
-    operator: Sequence[fem.Form],
+    operator: Sequence[Integral],
     fixed: np.ndarray,
     source: np.ndarray,
     values: fem.Function,
@@ -60,10 +60,7 @@ def solve_elliptic(
 ) -> None:
     """Fill the free entries of `values`, for the sum of some bilinear forms."""
     with phase("set-up"), parent.nested() as workspace:
-        matrix = workspace.own(dolfinx.fem.petsc.create_matrix(operator[0]))
-        for form in operator:
-            dolfinx.fem.petsc.assemble_matrix(matrix, form)
-        matrix.assemble()
+        matrix = workspace.own(matrix_of(meshes, operator))
         solve_assembled(workspace, meshes, matrix, fixed, source, values, rtol)
 
 

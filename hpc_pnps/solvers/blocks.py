@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from itertools import product
 
-import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
@@ -13,9 +12,11 @@ from petsc4py import PETSc
 from hpc_pnps import _interruption
 from hpc_pnps._collective import largest
 from hpc_pnps._timing import phase
+from hpc_pnps.assembly.integrals import Integral
 from hpc_pnps.errors import SolveError
+from hpc_pnps.physics.binding import assemble
 from hpc_pnps.physics.equations import Equations
-from hpc_pnps.physics.spaces import owned_size
+from hpc_pnps.physics.spaces import Meshes, owned_size
 from hpc_pnps.physics.symbols import VELOCITY
 from hpc_pnps.solvers.krylov import LinearSolver
 from hpc_pnps.solvers.workspace import Workspace
@@ -23,19 +24,21 @@ from hpc_pnps.solvers.workspace import Workspace
 Update = dict[str, np.ndarray]  # for each field, an array like its own, ghosts included
 
 
-def assemble_into(
-    matrix: PETSc.Mat,
-    forms: Sequence[fem.Form],
-    fixed_rows: np.ndarray,
-    fixed_columns: np.ndarray | None = None,
-) -> None:
-    """Sum forms into a matrix, and `constrain` it."""
+def matrix_of(
+    meshes: Meshes, forms: Sequence[Integral], into: PETSc.Mat | None = None, blocked: bool = False
+) -> PETSc.Mat:
+    """The sum of bilinear forms, in a new matrix or `into` one that this made."""
     with phase("assembly"):
-        matrix.zeroEntries()
+        pattern, widths = meshes.pattern(forms[0].spaces), [s.dofmap.bs for s in forms[0].spaces]
+        entries = np.zeros(len(pattern.columns) * widths[0] * widths[1])
         for form in forms:
-            dolfinx.fem.petsc.assemble_matrix(matrix, form)
-        matrix.assemble()
-        constrain(matrix, fixed_rows, fixed_columns)
+            form.add_entries(entries, pattern)
+        if into is None:
+            into = pattern.new_matrix(widths, blocked)
+        else:
+            into.zeroEntries()
+        pattern.add(entries, into)
+        return into
 
 
 def constrain(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray | None = None) -> None:
@@ -63,29 +66,20 @@ class Jacobian:
         forms, fixed = self._equations.jacobian(row, column, boltzmann), self._equations.fixed
         if not forms:
             return None
-        is_new = (row, column) not in self._matrices
-        if is_new:
-            self._matrices[row, column] = self._workspace.own(self._empty(row, column, forms[0]))
-        matrix = self._matrices[row, column]
-        if is_new or (renew and (boltzmann or not self._equations.is_constant(row, column))):
-            _interruption.check(self._equations.comm)
-            assemble_into(matrix, forms, fixed[row], None if row == column else fixed[column])
+        matrix, equations = self._matrices.get((row, column)), self._equations
+        if matrix is None or (renew and (boltzmann or not equations.is_constant(row, column))):
+            _interruption.check(equations.comm)
+            filled = matrix_of(equations.meshes, forms, matrix, self._is_blocked(row, column))
+            if matrix is None:
+                matrix = self._matrices[row, column] = self._workspace.own(filled)
+            constrain(matrix, fixed[row], None if row == column else fixed[column])
         return matrix
 
-    def _empty(self, row: str, column: str, form: fem.Form) -> PETSc.Mat:
-        """The first term of a block covers the cells of the others. The ions share patterns."""
-        space = {name: field.function_space for name, field in self._equations.fields.items()}
-        with phase("assembly"):
-            for (i, j), matrix in self._matrices.items():
-                if space[i] is space[row] and space[j] is space[column]:
-                    return matrix.duplicate()
-            return dolfinx.fem.petsc.create_matrix(form, self._kind(row, column))
-
-    def _kind(self, row: str, column: str) -> str | None:
+    def _is_blocked(self, row: str, column: str) -> bool:
         """Stored in blocks, the velocity's matrix is smoothed twice as fast. Few of the other
         preconditioners accept that."""
         blocked = row == column == VELOCITY and self._workspace.keeps_preset("stokes_")
-        return "baij" if blocked and self._equations.elements.velocity_order > 1 else None
+        return blocked and self._equations.elements.velocity_order > 1
 
 
 class BlockSystem:
@@ -146,7 +140,9 @@ class BlockSystem:
         jumping = [name for name, jump in jumps.items() if largest(equations.comm, jump) > 0]
         loads = {row: -equations.residual(row) for row in self.names}
         for row, column in product(self.names, jumping):
-            loads[row] -= self._lift(row, column, jumps[column])
+            if forms := equations.jacobian(row, column, self._boltzmann):
+                with phase("assembly"):
+                    loads[row] -= assemble(*forms, acting_on=jumps[column])
         return {name: change + jumps[name] for name, change in self.solve(loads, rtol).items()}
 
     def solve(self, loads: Update, rtol: float) -> Update:
@@ -186,16 +182,3 @@ class BlockSystem:
             target = equations.contact_values[name]
             jump[fixed] = target[fixed] - equations.fields[name].x.array[fixed]
         return np.where(np.abs(jump) > 1e-13, jump, 0.0)
-
-    def _lift(self, row: str, column: str, jump: np.ndarray) -> np.ndarray:
-        """The Jacobian block times a jump in the boundary values."""
-        equations = self._equations
-        values = fem.Function(equations.fields[column].function_space)
-        values.x.array[:] = jump
-        condition = fem.dirichletbc(values, equations.fixed[column])
-        lifted = fem.Function(equations.fields[row].function_space).x
-        with phase("assembly"):
-            for form in equations.jacobian(row, column, self._boltzmann):
-                fem.apply_lifting(lifted.array, [form], [[condition]], alpha=-1.0)
-        lifted.scatter_reverse(dolfinx.la.InsertMode.add)
-        return lifted.array.copy()

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 
-import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from hpc_pnps.assembly.integrals import Integral
 from hpc_pnps.geometry.cells import lagrange, shape_functions
 from hpc_pnps.physics.spaces import Meshes, degree_of, owned_size
 from hpc_pnps.solvers import presets
-from hpc_pnps.solvers.blocks import assemble_into
+from hpc_pnps.solvers.blocks import constrain, matrix_of
 from hpc_pnps.solvers.presets import Options
 from hpc_pnps.solvers.smoothing import ColumnSmoother
 from hpc_pnps.solvers.workspace import Workspace
@@ -28,7 +28,7 @@ class Multigrid:
         meshes: Meshes,
         space: fem.FunctionSpace,
         fixed: np.ndarray,
-        coarse: Sequence[fem.Form] = (),
+        coarse: Sequence[Integral] = (),
     ) -> None:
         """`coarse` sums to the operator on linear elements. Else Galerkin's product is used."""
         self._coarse = coarse
@@ -71,8 +71,8 @@ class Multigrid:
                 width = self._space.dofmap.bs
                 smoother.setPythonContext(ColumnSmoother(self._workspace, self._columns, width))
             if self._coarse:
-                coarse = self._workspace.own(dolfinx.fem.petsc.create_matrix(self._coarse[0]))
-                assemble_into(coarse, self._coarse, np.flatnonzero(self._fixed_on_linear))
+                coarse = self._workspace.own(matrix_of(self._meshes, self._coarse))
+                constrain(coarse, np.flatnonzero(self._fixed_on_linear))
                 self._add_rigid_motions(coarse)
                 pc.getMGCoarseSolve().setOperators(coarse)
 

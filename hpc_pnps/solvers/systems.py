@@ -5,19 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
-import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from hpc_pnps._collective import largest
+from hpc_pnps.assembly.integrals import Integral
 from hpc_pnps.case.electrolyte import PER_NM3_PER_MM
 from hpc_pnps.physics import integrals, scales
 from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.spaces import OPEN
 from hpc_pnps.physics.symbols import FLOW, POTENTIAL, PRESSURE, VELOCITY
 from hpc_pnps.solvers import auxiliary, presets
-from hpc_pnps.solvers.blocks import BlockSystem, Jacobian, assemble_into
+from hpc_pnps.solvers.blocks import BlockSystem, Jacobian, constrain, matrix_of
 from hpc_pnps.solvers.krylov import LinearSolver
 from hpc_pnps.solvers.multigrid import Multigrid
 from hpc_pnps.solvers.workspace import Workspace
@@ -185,10 +185,10 @@ class SchurInverse:
         cycle = Multigrid(workspace, meshes, space, outlets)
 
         def inverse(
-            prefix: str, form: fem.Form, fixed: np.ndarray, options: presets.Options
+            prefix: str, form: Integral, fixed: np.ndarray, options: presets.Options
         ) -> PETSc.KSP:
-            matrix = workspace.own(dolfinx.fem.petsc.create_matrix(form))
-            assemble_into(matrix, [form], fixed)
+            matrix = workspace.own(matrix_of(meshes, [form]))
+            constrain(matrix, fixed)
             solver = LinearSolver(workspace, prefix, options, lambda pc: cycle.attach(pc, matrix))
             solver.set_matrix(matrix)
             # A first solve makes PETSc read the options of the inner levels.

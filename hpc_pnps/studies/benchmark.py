@@ -13,13 +13,11 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
-from hpc_pnps.adaptivity.surrogate import surrogate_elements
 from hpc_pnps.geometry.meshing import mesh_layout
-from hpc_pnps.physics.kernels import compile_all
-from hpc_pnps.physics.model import Model
 from hpc_pnps.report import style
 from hpc_pnps.report.terminal import aligned
 from hpc_pnps.simulation.adaptive import refine_blindly
+from hpc_pnps.simulation.first_mesh import first_mesh
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.simulation.task import Simulator
@@ -104,12 +102,10 @@ def _baseline(dimension: int, method: str, most_cells: int, comm: MPI.Comm) -> R
         case_with(_CASE | _BASELINE | {"solver.dimension": dimension, "solver.refinement": method})
     )
     grading = QUASI_UNIFORM[dimension] if method == "goal" else GRADED
-    for elements in (
-        problem.elements,
-        problem.elements.at_equilibrium(),
-        surrogate_elements(dimension),
-    ):
-        compile_all(Model(problem.conditions.electrolyte, elements))
+    coarse = first_mesh(comm, problem)  # compiles the forms
+    Level(
+        problem, refine_blindly(problem, coarse, {}, coarse.total_cells + 1, most_cells)[0]
+    ).solve()
     steps, start = [], time.process_time()
     domain = mesh_layout(
         comm, problem.layout, problem.conditions.electrolyte, grading, dimension, half=False

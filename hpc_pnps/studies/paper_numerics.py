@@ -15,7 +15,6 @@ from hpc_pnps.case.schema import Solver
 from hpc_pnps.errors import SolveError
 from hpc_pnps.geometry.meshing import mesh_layout
 from hpc_pnps.geometry.sizes import Grading
-from hpc_pnps.physics.kernels import compile_all
 from hpc_pnps.physics.observables import ion_currents
 from hpc_pnps.simulation.adaptive import refine_blindly
 from hpc_pnps.simulation.fields import physical_fields, sample
@@ -59,7 +58,7 @@ def scheme_history(comm: MPI.Comm, scheme: str, size_nm: float) -> Record:
     """The empty pore at -50 mV, on a uniform mesh."""
     keys = {"solver.scheme": scheme, "drive.bias_mV": -50, "solver.tolerance": 1e-10}
     level = _level(comm, PLAIN | keys, Grading(99, 99, 99, 99, 99, 99, largest_nm=size_nm))
-    compile_all(level.equations.model)
+    _level(comm, PLAIN | keys, Grading(99, 99, 99, 99, 99, 99, 0.5)).solve()  # compiles the forms
     progress, times, start = Progress(), [], time.process_time()
     level.solve(progress, lambda: times.append(time.process_time() - start))
     return {"errors": progress.updates, "seconds": [*times, time.process_time() - start]}

@@ -17,7 +17,6 @@ from hpc_pnps.geometry.meshing import mesh_layout
 from hpc_pnps.geometry.sizes import Grading, SizeField
 from hpc_pnps.simulation.adaptive import TaskState
 from hpc_pnps.simulation.level import Level
-from hpc_pnps.simulation.preparation import compile_ahead
 from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.simulation.snapshot import take
 from hpc_pnps.store import checkpoints
@@ -47,7 +46,6 @@ def measure(
 ) -> dict[str, Any]:
     """One solve on all ranks, its estimate if the case wants one, and one checkpoint."""
     problem = Problem.of(case)
-    compile_ahead(comm, case, [problem.dimension])
     comm.Barrier()
     start = time.time()
     _timing.seconds.clear()
@@ -59,8 +57,8 @@ def measure(
     if checkpoints.is_available():
         with _timing.phase("I/O"):
             checkpoints.Checkpoints(comm, folder, "probe").save(take(level, state), "hdf5")
-    seconds = time.time() - start
     mine = dict(_timing.seconds)
+    seconds = time.time() - start - mine.get("start-up", 0)
     phases = comm.allgather(mine | {"start-up": start - started + mine.get("start-up", 0)})
     memory = comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000)
     return {

@@ -12,16 +12,15 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import ufl
 from dolfinx import fem, mesh
 from mpi4py import MPI
 
 from hpc_pnps._collective import all_or_none, from_root, on_root, rest_until_all_arrive
 from hpc_pnps._deadline import deadline
+from hpc_pnps.assembly.compilation import folder_of, library
 from hpc_pnps.batch.board import DONE, TO_DO, Board, no_locks
 from hpc_pnps.errors import InputError, PnpsError, SetupError, StoreError
 from hpc_pnps.geometry.domain import element
-from hpc_pnps.physics.compilation import compile_forms, folder_of
 from hpc_pnps.simulation.snapshot import Snapshot
 from hpc_pnps.store import checkpoints
 from hpc_pnps.store.files import discard, make_folder, names_in
@@ -146,22 +145,20 @@ class _Visit:
 
     def form_cache(self) -> str:
         """Every node builds the same new form at once, and then loads it from the cache."""
-        cell = ufl.Mesh(element(2, 1, True))
-        test = ufl.TestFunction(ufl.FunctionSpace(cell, element(2, 1)))
-        forms = {"doctor": self.world.bcast(1 + secrets.randbits(40)) * test * ufl.dx}
+        source = f"long long doctor = {self.world.bcast(secrets.randbits(40))};"
         builds = self.hosts.index(self.hosts[self.world.rank]) == self.world.rank
 
         def load() -> None:
-            if not any(name.endswith(".so") for name in names_in(folder_of(forms))):
+            if not any(name.endswith(".so") for name in names_in(folder_of(source))):
                 raise SetupError(f"The form cache keeps nothing. {_OWN_CACHE}")
-            compile_forms(forms)
+            library(source)
 
-        all_or_none(self.world, lambda: compile_forms(forms) if builds else None)
+        all_or_none(self.world, lambda: library(source) if builds else None)
         all_or_none(self.world, lambda: load() if builds else None)
         if builds:
-            shutil.rmtree(folder_of(forms), ignore_errors=True)
-            discard(folder_of(forms).with_suffix(".lock"))
-        return f"{folder_of(forms).parent} takes compiled forms"
+            shutil.rmtree(folder_of(source), ignore_errors=True)
+            discard(folder_of(source).with_suffix(".lock"))
+        return f"{folder_of(source).parent} takes compiled forms"
 
     def collective_write(self) -> str:
         world, name = self.world, checkpoints.backend("hdf5")

@@ -8,15 +8,15 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from hpc_pnps._collective import from_root, on_root
+from hpc_pnps._collective import all_or_none, from_root, on_root
 from hpc_pnps._timing import phase
+from hpc_pnps.assembly.compilation import loops
 from hpc_pnps.batch.farm import Farm
 from hpc_pnps.batch.progress import log
 from hpc_pnps.batch.signals import StopRequest
 from hpc_pnps.case.loading import Setup
-from hpc_pnps.case.tasks import Rows, case_of_row, dimension_of, rows_of
+from hpc_pnps.case.tasks import Rows, rows_of
 from hpc_pnps.geometry.user_mesh import read_mesh
-from hpc_pnps.simulation.preparation import compile_ahead
 from hpc_pnps.store import checkpoints, corrections
 from hpc_pnps.store.arrays import SLICE, read_arrays
 from hpc_pnps.store.plan import Plan
@@ -94,9 +94,7 @@ class _Sweep:
             log(f"{farm.run}: {len(to_do)} of {len(first_rows)} tasks to do, on {ranks}")
         if not to_do:
             return
-        # Tasks come dearest first, so the two ends hold every dimension.
-        ends = [case_of_row(setup, rows, first_rows[key]) for key in (to_do[0], to_do[-1])]
-        compile_ahead(world, ends[0], {dimension_of(case) for case in ends})
+        all_or_none(world, loops)  # a missing compiler fails the run, and not each task
         pictured = from_root(world, lambda: self._task_to_picture(rows, first_rows, to_do))
         farm.work(Worker(farm.run, setup, rows, first_rows, with_fields, pictured))
 

@@ -1,0 +1,1 @@
+"""Integrate any UFL form over curved simplices, several cells at a time."""

@@ -1,0 +1,144 @@
+"""Compile C code once, into a cache that survives kills and concurrent runs."""
+
+from __future__ import annotations
+
+import ctypes
+import fcntl
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sysconfig
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from hpc_pnps.errors import SetupError
+
+# Not -ffast-math, which would change the rounding of the whole process once loaded.
+_FLAGS = "-O2 -fno-math-errno -fno-trapping-math -ffp-contract=fast"
+_FLAGS += " -march=native" * (platform.machine() == "x86_64")
+
+
+@cache
+def loops() -> ctypes.CDLL:
+    return library(_text("loops.c"))
+
+
+def pointer(array: np.ndarray | None) -> ctypes.c_void_p:
+    """The caller keeps the array alive."""
+    assert array is None or array.flags.c_contiguous
+    return ctypes.c_void_p(None if array is None else array.ctypes.data)
+
+
+def library(source: str) -> ctypes.CDLL:
+    """Load this code from the cache, building it first if it is not there.
+
+    Not collective. A folder gets its final name only when it is whole, so no one meets the
+    half-written files of a killed compiler.
+    """
+    folder = folder_of(source)
+
+    def load(directory: Path) -> ctypes.CDLL:
+        return ctypes.CDLL(str(directory / "form.so"))
+
+    with suppress(OSError):
+        if folder.exists():
+            return load(folder)
+    try:
+        with _exclusive(folder.with_suffix(".lock")):
+            is_there = folder.name in os.listdir(folder.parent)  # `exists` may be cached
+            with suppress(OSError):
+                if is_there:
+                    return load(folder)
+            compiler = _compiler()
+            _clear_old_drafts(folder)
+            draft = Path(tempfile.mkdtemp(prefix=f"{folder.name}-", dir=folder.parent))
+            (draft / "form.c").write_text(_text("lanes.h") + source)
+            command = [*compiler, *_flags(), "-shared", "-fPIC", "form.c", "-o", "form.so", "-lm"]
+            # In a session of its own, so that a signal to the job does not read as an error.
+            subprocess.run(
+                command, cwd=draft, check=True, capture_output=True, start_new_session=True
+            )
+            with (draft / "form.so").open("rb") as file:
+                os.fsync(file.fileno())
+            compiled = load(draft)
+            with suppress(OSError):
+                if is_there:  # but broken. Another node may have it loaded, so it is only moved
+                    folder.rename(f"{draft}-broken")
+            with suppress(OSError):  # where locks are local, another node may have won
+                draft.rename(folder)
+            shutil.rmtree(draft, ignore_errors=True)
+            return compiled
+    except (OSError, subprocess.CalledProcessError) as error:
+        reason = getattr(error, "stderr", b"").decode(errors="replace").strip()[:300] or error
+        raise SetupError(
+            f"Cannot compile the weak forms in {folder.parent}: {reason}. Check the C compiler and "
+            "HPC_PNPS_CFLAGS, and set HPC_PNPS_CACHE to a writable folder."
+        ) from error
+
+
+def _clear_old_drafts(folder: Path) -> None:
+    """A young one may be another node's, whose lock this node cannot see."""
+    for draft in folder.parent.glob(f"{folder.name}-*"):
+        with suppress(OSError):
+            if time.time() - draft.stat().st_mtime > 86400:
+                shutil.rmtree(draft)
+
+
+def folder_of(source: str) -> Path:
+    identity = [_text("lanes.h"), source, *_flags(), _processor()]
+    return _cache() / hashlib.sha256(" ".join(identity).encode()).hexdigest()[:24]
+
+
+@cache
+def _text(name: str) -> str:
+    return Path(__file__).with_name(name).read_text()
+
+
+def _flags() -> list[str]:
+    return shlex.split(os.environ.get("HPC_PNPS_CFLAGS", _FLAGS))
+
+
+def _cache() -> Path:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return Path(os.environ.get("HPC_PNPS_CACHE") or home / "hpc-pnps").absolute()
+
+
+@cache
+def _processor() -> str:
+    """Code built for one must not be loaded by another."""
+    features = platform.machine()
+    with suppress(OSError), open("/proc/cpuinfo") as info:
+        features = next((line for line in info if line.startswith(("flags", "Features"))), features)
+    return features
+
+
+@contextmanager
+def _exclusive(path: Path) -> Iterator[None]:
+    with suppress(FileExistsError):
+        path.parent.mkdir(parents=True)
+    with path.open("a") as file:
+        with suppress(OSError):  # the lock only saves work
+            fcntl.lockf(file, fcntl.LOCK_EX)
+        yield
+
+
+def _compiler() -> list[str]:
+    """Python's own may be one that this machine lacks."""
+    asked = os.environ.get("CC")
+    choices = [asked] if asked else [sysconfig.get_config_var("CC") or "cc", "gcc", "cc", "clang"]
+    for command in map(shlex.split, choices):
+        if command and shutil.which(command[0]):
+            return command
+    raise SetupError(
+        f"The weak forms need a C compiler, and {choices[0]} was not found. Install one "
+        "(Debian, Ubuntu: apt install gcc; RHEL: dnf install gcc), load its module, or set CC."
+    )

@@ -1,0 +1,197 @@
+"""A form on a mesh: its value, its vector, its action or the entries of its matrix."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from hpc_pnps._timing import phase
+from hpc_pnps.assembly.compilation import library, loops, pointer
+from hpc_pnps.assembly.integrands import Integrand, translate
+from hpc_pnps.assembly.sparsity import Pattern
+from hpc_pnps.geometry.cells import degree_with, lagrange
+
+
+@dataclass(frozen=True)
+class Region:
+    """Some cells of a mesh, or the same facet of each."""
+
+    mesh: Any
+    cells: dict[Any, np.ndarray]  # as each mesh that has them numbers them
+    facet: int | None = None
+
+
+@dataclass(frozen=True)
+class Piece:
+    """All of a form's integrals over one kind of region."""
+
+    mesh: ufl.Mesh
+    facets: int | None  # the number of their list
+    degree: int  # of the quadrature
+    integrand: Integrand
+    code: Any
+
+
+@cache
+def pieces_of(form: ufl.Form, acting: bool) -> list[Piece]:
+    """`form` has its derivatives expanded."""
+    sums: dict[tuple[ufl.Mesh, int | None, int], Any] = {}
+    for each in form.integrals():
+        facets = None if each.integral_type() == "cell" else each.subdomain_id()
+        key = each.ufl_domain(), facets, each.metadata()["quadrature_degree"]
+        sums[key] = sums.get(key, 0) + each.integrand()
+    with phase("start-up"):
+        found = {k: translate(e, k[0], k[1] is not None, acting) for k, e in sums.items()}
+        return [Piece(*key, x, library(x.source).integrand) for key, x in found.items()]
+
+
+class _Field(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("values", "nodes", "cells", "table", "transposed")),
+        *((name, ctypes.c_int) for name in ("count", "width", "rows")),
+    )
+
+
+class Integral:
+    """`values` gives each symbol's function or constant, and `spaces` are the arguments'.
+
+    Results are this rank's part: entries that other ranks share are not yet summed.
+    """
+
+    def __init__(
+        self,
+        form: ufl.Form,
+        spaces: list[fem.FunctionSpace],
+        values: Mapping[Any, Any],
+        regions: Callable[[ufl.Mesh, int | None], list[Region]],
+    ) -> None:
+        self.form, self.spaces, self._values = form, spaces, values
+        self._regions = cache(regions)
+        self._passes: dict[bool, list[_Pass]] = {}
+
+    def scalar(self) -> float:
+        total = np.zeros(1)
+        self.add_to(total)
+        return float(total[0])
+
+    def add_to(self, vector: np.ndarray, acting_on: np.ndarray | None = None) -> None:
+        """A linear form, or a bilinear one times the values `acting_on`."""
+        for each in self._prepared(acting_on is not None):
+            each.run(vector, acting_on)
+
+    def add_entries(self, entries: np.ndarray, pattern: Pattern) -> None:
+        for each in self._prepared(False):
+            each.run(entries, pattern=pattern)
+
+    def _prepared(self, acting: bool) -> list[_Pass]:
+        if acting not in self._passes:
+            self._passes[acting] = [
+                _Pass(piece, region, self.spaces, self._values)
+                for piece in pieces_of(self.form, acting)
+                for region in self._regions(piece.mesh, piece.facets)
+            ]
+        return self._passes[acting]
+
+
+class _Pass:
+    """One piece over one region, with all that the C loop reads."""
+
+    def __init__(
+        self, piece: Piece, region: Region, spaces: list[Any], values: Mapping[Any, Any]
+    ) -> None:
+        self._piece, self._region, self._kept = piece, region, list[Any]()
+        integrand, geometry = piece.integrand, region.mesh.geometry
+        dimension = self._dimension = geometry.dim
+        self._weights = _quadrature(dimension, piece.degree, region.facet)[1]
+        self._constants = [values[symbol] for symbol in integrand.constants]
+        self._numbers = np.zeros((1 + len(self._constants), dimension))
+        if region.facet is not None:  # the normal, times the facet's share of a unit one
+            self._numbers[0] = np.vstack([np.ones(dimension), -np.eye(dimension)])[region.facet]
+        fields, self._acted_on = [], None
+        for symbol, span in integrand.fields.items():
+            if isinstance(symbol, ufl.Mesh):
+                x = np.ascontiguousarray(geometry.x[:, :dimension])
+                fields.append(self._field(region.mesh, geometry.dofmaps[0], dimension, span, x))
+            elif isinstance(symbol, ufl.Argument):
+                self._acted_on = len(fields)
+                fields.append(self._of_space(spaces[1], span))
+            else:
+                function = values[symbol]
+                fields.append(self._of_space(function.function_space, span, function.x.array))
+        self._fields = (_Field * len(fields))(*fields)
+        self._arguments = list(map(self._of_space, spaces, integrand.arguments))
+        if not spaces:  # a number is a vector of one entry, which all cells share
+            nodes = np.zeros((len(geometry.dofmaps[0]), 1), np.int32)
+            self._arguments = [self._field(region.mesh, nodes, 1, range(1))]
+
+    def run(
+        self, into: np.ndarray, acting_on: np.ndarray | None = None, pattern: Pattern | None = None
+    ) -> None:
+        for row, constant in zip(self._numbers[1:], self._constants, strict=True):
+            row[:] = constant.value
+        if self._acted_on is not None:
+            self._fields[self._acted_on].values = pointer(acting_on)
+        self._arguments[0].values, matrix = pointer(into), [None, None]
+        if pattern is not None:
+            arrays = into, pattern.starts, pattern.places, self._region.cells[pattern.mesh]
+            matrix = [
+                ctypes.byref(self._arguments[1]),
+                (ctypes.c_void_p * 4)(*map(pointer, arrays)),
+            ]
+        if not loops().integrate(
+            self._piece.code,
+            len(self._weights),
+            pointer(self._weights),
+            pointer(self._numbers),
+            len(self._region.cells[self._region.mesh]),
+            len(self._fields),
+            self._fields,
+            ctypes.byref(self._arguments[0]),
+            *matrix,
+        ):
+            raise MemoryError
+
+    def _of_space(self, space: Any, span: range, values: np.ndarray | None = None) -> _Field:
+        at_points = space.ufl_element().is_quadrature
+        nodes, width = space.dofmap.list, space.dofmap.bs
+        return self._field(space.mesh, nodes, width, None if at_points else span, values)
+
+    def _field(
+        self, mesh: Any, nodes: np.ndarray, width: int, span: range | None, values: Any = None
+    ) -> _Field:
+        count, rule = nodes.shape[1], (self._dimension, self._piece.degree, self._region.facet)
+        tables = (None, None) if span is None else _tables(*rule, count, span)
+        arrays = values, nodes, self._region.cells[mesh], *tables
+        self._kept.append(arrays)
+        return _Field(*map(pointer, arrays), count, width, len(self._weights) * len(span or [0]))
+
+
+@cache
+def _quadrature(dimension: int, degree: int, facet: int | None) -> tuple[np.ndarray, np.ndarray]:
+    cell_type = lagrange(dimension - (facet is not None), 1).cell_type
+    points, weights = map(np.array, basix.make_quadrature(cell_type, degree))
+    if facet is not None:
+        corners = np.delete(lagrange(dimension, 1).points, facet, axis=0)
+        points = corners[0] + points @ (corners[1:] - corners[0])
+    return points, weights
+
+
+@cache
+def _tables(
+    dimension: int, degree: int, facet: int | None, nodes: int, span: range
+) -> tuple[np.ndarray, np.ndarray]:
+    """The basis by (node, derivative and point), and its transpose."""
+    points = _quadrature(dimension, degree, facet)[0]
+    table = np.ones((1, len(points), 1))
+    if nodes > 1:
+        table = lagrange(dimension, degree_with(dimension, nodes)).tabulate(1, points)[..., 0]
+    table = table[list(span)].reshape(-1, nodes)
+    return np.ascontiguousarray(table.T), np.ascontiguousarray(table)

@@ -1,0 +1,154 @@
+/* The loop over cells that all forms share. Only the integrand is generated. */
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+typedef struct {
+    double *values;           /* (nodes, width) */
+    const int *nodes;         /* (cells of its mesh, count) */
+    const int *cells;         /* those to integrate over */
+    const double *table;      /* (count, rows): the basis, by derivative and point */
+    const double *transposed; /* neither, for values that stand at the points already */
+    int count, width, rows;
+} Field;
+
+typedef struct {
+    double *values;
+    const int64_t *starts;  /* of each row's nodes */
+    const uint16_t *places; /* (cells, test nodes, trial nodes), within the row */
+    const int *cells;
+} Matrix;
+
+/* Enough sums at once to keep the multipliers busy, and few enough to stay in registers. */
+#define COLUMNS(width)                                                                  \
+    for (; m + width <= columns; m += width) {                                          \
+        V sum[width] = {0};                                                             \
+        for (int n = 0; n < rows; n++)                                                  \
+            _Pragma("GCC unroll 10") for (int k = 0; k < width; k++)                    \
+                sum[k] += table[n * columns + m + k] * in[n];                           \
+        _Pragma("GCC unroll 10") for (int k = 0; k < width; k++) out[m + k] = sum[k];   \
+    }
+
+static void multiply(const V *restrict in, const double *restrict table, int rows, int columns,
+                     V *restrict out) {
+    int m = 0;
+    COLUMNS(10) COLUMNS(6) COLUMNS(4) COLUMNS(2) COLUMNS(1)
+}
+
+static V *evaluate(const Field *f, int first, int used, V *nodal, V *out) {
+    const int *nodes[LANES];
+    for (int l = 0; l < LANES; l++) /* spare lanes repeat a cell, so that they stay finite */
+        nodes[l] = f->nodes + (size_t)f->count * f->cells[first + (l < used ? l : 0)];
+    for (int c = 0; c < f->width; c++, out += f->rows) {
+        V *to = f->table ? nodal : out;
+        for (int i = 0; i < f->count; i++) {
+            V value;
+            for (int l = 0; l < LANES; l++) value[l] = f->values[(size_t)f->width * nodes[l][i] + c];
+            to[i] = value;
+        }
+        if (f->table) multiply(nodal, f->table, f->count, f->rows, out);
+    }
+    return out;
+}
+
+static void add_vector(const Field *test, int first, int used, const V *in, V *nodal) {
+    for (int c = 0; c < test->width; c++) {
+        multiply(in + c * test->rows, test->transposed, test->rows, test->count, nodal);
+        for (int l = 0; l < used; l++) {
+            const int *nodes = test->nodes + (size_t)test->count * test->cells[first + l];
+            for (int i = 0; i < test->count; i++)
+                test->values[(size_t)test->width * nodes[i] + c] += nodal[i][l];
+        }
+    }
+}
+
+/* `in` runs over test component, trial component, trial derivative, test derivative and point. */
+static void add_matrix(const Field *test, const Field *trial, const Matrix *matrix, int n,
+                       int first, int used, const V *in, V *scratch) {
+    const int rows = test->rows, tests = test->count, trials = trial->count, wide = trial->width;
+    const int slots = trial->rows / n;
+    V *column = scratch, *element = scratch + rows;
+    for (int c = 0; c < test->width; c++) {
+        for (int e = 0; e < wide; e++, in += slots * rows)
+            for (int j = 0; j < trials; j++) {
+                const double *basis = trial->table + j * trial->rows;
+                for (int q = 0; q < n; q++)
+                    for (int a = q; a < rows; a += n) {
+                        V sum = in[a] * basis[q];
+                        for (int b = 1; b < slots; b++) sum += in[b * rows + a] * basis[b * n + q];
+                        column[a] = sum;
+                    }
+                multiply(column, test->transposed, rows, tests, element + (j * wide + e) * tests);
+            }
+        for (int l = 0; l < used; l++) {
+            const int *nodes = test->nodes + (size_t)tests * test->cells[first + l];
+            const uint16_t *place = matrix->places + (size_t)matrix->cells[first + l] * tests * trials;
+            for (int i = 0; i < tests; i++, place += trials) {
+                int64_t start = matrix->starts[nodes[i]], end = matrix->starts[nodes[i] + 1];
+                double *row = matrix->values + (start * test->width + c * (end - start)) * wide;
+                for (int e = 0; e < wide; e++)
+                    for (int j = 0; j < trials; j++)
+                        row[place[j] * wide + e] += element[(j * wide + e) * tests + i][l];
+            }
+        }
+    }
+}
+
+/* Adds to `test`'s values, or with a `trial` to the matrix. Returns 0 if memory is short. */
+int integrate(Integrand *integrand, int n, const double *weights, const double *constants,
+              int cells, int count, const Field *fields, const Field *test, const Field *trial,
+              const Matrix *matrix) {
+    size_t inputs = 0, outputs = test->width * test->rows, spare = test->count + test->rows;
+    for (int f = 0; f < count; f++) inputs += fields[f].width * fields[f].rows, spare += fields[f].count;
+    if (trial) outputs *= trial->width * trial->rows / n, spare += test->count * trial->count * trial->width;
+    V *in = aligned_alloc(sizeof(V), (inputs + outputs + spare) * sizeof(V));
+    if (!in) return 0;
+    V *out = in + inputs, *scratch = out + outputs;
+    memset(out, 0, outputs * sizeof(V));
+    for (int first = 0; first < cells; first += LANES) {
+        int used = cells - first < LANES ? cells - first : LANES;
+        V *next = in;
+        for (int f = 0; f < count; f++) next = evaluate(fields + f, first, used, scratch, next);
+        integrand(n, weights, constants, in, out);
+        if (trial) add_matrix(test, trial, matrix, n, first, used, out, scratch);
+        else add_vector(test, first, used, out, scratch);
+    }
+    free(in);
+    return 1;
+}
+
+/* The columns of each row, ascending, from the cells that each column's node lies in.
+   Without `columns` it only counts them. `lengths` starts at 0 and `last` at -1. */
+void find_columns(int nodes, const int64_t *first_slot, const int64_t *slots, int tests, int trials,
+                  const int *row_nodes, int *lengths, int *last, const int64_t *starts,
+                  int *columns, uint16_t *places) {
+    for (int node = 0; node < nodes; node++)
+        for (int64_t s = first_slot[node]; s < first_slot[node + 1]; s++) {
+            int64_t cell = slots[s] / trials, j = slots[s] % trials;
+            for (int i = 0; i < tests; i++) {
+                int row = row_nodes[cell * tests + i];
+                lengths[row] += last[row] != node;
+                last[row] = node;
+                if (columns) {
+                    columns[starts[row] + lengths[row] - 1] = node;
+                    places[(cell * tests + i) * trials + j] = lengths[row] - 1;
+                }
+            }
+        }
+}
+
+/* Hand whole rows to PETSc's MatSetValuesBlocked, whose integers have `bytes` each. */
+int add_rows(void *add, int bytes, int mode, void *matrix, int rows, int block,
+             const int64_t *row_numbers, const int64_t *column_numbers, const int64_t *starts,
+             const int *columns, const double *values) {
+#define ROWS(Int)                                                                            \
+    for (int row = 0; row < rows && !error; row++) {                                         \
+        Int count = starts[row + 1] - starts[row], number = row_numbers[row], at[count + 1]; \
+        for (int k = 0; k < count; k++) at[k] = column_numbers[columns[starts[row] + k]];    \
+        error = ((int (*)(void *, Int, Int *, Int, Int *, const double *, int))add)(         \
+            matrix, 1, &number, count, at, values + block * starts[row], mode);              \
+    }
+    int error = 0;
+    if (bytes == 4) { ROWS(int32_t) } else { ROWS(int64_t) }
+    return error;
+}

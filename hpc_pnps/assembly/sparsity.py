@@ -1,0 +1,75 @@
+"""Which nodes a matrix ties together, worked out once for each pair of elements."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+from typing import Any
+
+import dolfinx
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from hpc_pnps.assembly.compilation import loops, pointer
+
+
+class Pattern:
+    """The rows of this rank's cells in `mesh`, ghosts included. A vector's components share it."""
+
+    def __init__(self, mesh: Any, spaces: list[fem.FunctionSpace], nodes: list[np.ndarray]) -> None:
+        """`nodes` are those of the test and the trial space in each own cell."""
+        self.mesh, self._maps = mesh, [space.dofmap.index_map for space in spaces]
+        tests, trials = (np.ascontiguousarray(each) for each in nodes)
+        rows, columns = (m.size_local + m.num_ghosts for m in self._maps)
+        slots = np.argsort(trials.ravel(), kind="stable")
+        first = np.append(0, np.cumsum(np.bincount(trials.ravel(), minlength=columns)))
+
+        def scan(*found: np.ndarray | None) -> np.ndarray:
+            lengths, last = np.zeros(rows, np.int32), np.full(rows, -1, np.int32)
+            shape, rest = (tests.shape[1], trials.shape[1]), (tests, lengths, last, *found)
+            loops().find_columns(
+                columns, pointer(first), pointer(slots), *shape, *map(pointer, rest)
+            )
+            return lengths
+
+        self.starts = np.append(0, np.cumsum(scan(None, None, None), dtype=np.int64))
+        self.columns = np.empty(self.starts[-1], np.int32)
+        self.places = np.empty((*tests.shape, trials.shape[1]), np.uint16)
+        scan(self.starts, self.columns, self.places)
+
+    def new_matrix(self, widths: list[int], blocked: bool) -> PETSc.Mat:
+        """`widths` are the unknowns at a row's and at a column's node. Collective."""
+        (rows, columns), lengths = self._maps, np.diff(self.starts)
+        matrix = PETSc.Mat().create(self.mesh.comm)
+        matrix.setSizes([(m.size_local * w, None) for m, w in zip(self._maps, widths, strict=True)])
+        matrix.setBlockSizes(*widths)
+        matrix.setType("baij" if blocked else "aij")
+        # Bounds on each row's columns on its own rank and on others.
+        counts = dolfinx.la.vector(rows, 2)
+        table, own = counts.array.reshape(-1, 2), rows.size_local
+        table[:] = lengths[:, None]
+        ghosts = np.flatnonzero(self.columns[: self.starts[own]] >= columns.size_local)
+        table[:own, 1] = np.bincount(np.searchsorted(self.starts, ghosts, "right") - 1, None, own)
+        counts.scatter_reverse(dolfinx.la.InsertMode.add)
+        most = np.minimum(
+            table[:own], [columns.size_local, columns.size_global - columns.size_local]
+        )
+        most = most if blocked else (most * widths[1]).repeat(widths[0], axis=0)
+        matrix.setPreallocationNNZ(tuple(most.T.astype(PETSc.IntType)))
+        return matrix
+
+    def add(self, entries: np.ndarray, matrix: PETSc.Mat) -> None:
+        """Collective."""
+        rows, columns = (np.append(np.arange(*m.local_range), m.ghosts) for m in self._maps)
+        if error := loops().add_rows(
+            ctypes.CDLL(PETSc.__file__).MatSetValuesBlocked,  # petsc4py's goes block by block
+            np.dtype(PETSc.IntType).itemsize,
+            PETSc.InsertMode.ADD_VALUES,
+            ctypes.c_void_p(matrix.handle),
+            len(rows),
+            math.prod(matrix.getBlockSizes()),
+            *map(pointer, (rows, columns, self.starts, self.columns, entries)),
+        ):
+            raise PETSc.Error(error)
+        matrix.assemble()

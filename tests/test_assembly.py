@@ -1,0 +1,118 @@
+"""The generated kernels against FFCx, on curved cells and random fields."""
+
+import ctypes
+import inspect
+
+import numpy as np
+import pytest
+
+SMALL = {
+    "pore": {"shape": "cylinder", "radius_nm": 2, "length_nm": 4, "slip_length_nm": 3},
+    "molecule": {"radius_nm": 0.8},
+    "solver.accuracy": 0.2,
+}
+REAL = {"electrolyte.model": "epnp", "chemistry": {}}
+slow = pytest.mark.slow
+
+
+def kernels_of(equations):
+    from hpc_pnps.physics import integrals, terms
+    from hpc_pnps.physics.kernels import Kernel, fields_in
+
+    s = equations.model.symbols
+    for row, listed in equations.model.terms.items():
+        for term in listed:
+            yield Kernel((term,))
+            for by in fields_in(s, Kernel((term,))):
+                yield Kernel((term,), by)
+                if row in s.duals and by == "potential":
+                    yield Kernel((term,), by, row)
+    others = [f for _, f in inspect.getmembers(integrals, inspect.isfunction)]
+    others = [f for f in others if f.__module__ == integrals.__name__]
+    yield from (Kernel((term,)) for term in (*others, terms.screening))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"solver.dimension": 2},
+        pytest.param({"solver.dimension": 3}, marks=slow),
+        pytest.param({"solver.dimension": 2, "solver.order": 3} | REAL, marks=slow),
+        pytest.param({"solver.dimension": 3, "solver.order": 3} | REAL, marks=slow),
+        pytest.param(
+            {"solver": {"dimension": 3, "discretisation": "paper-stabilised"}}, marks=slow
+        ),
+    ],
+)
+def test_every_form_agrees_with_ffcx(comm, keys):
+    import dolfinx.fem.petsc
+    import ffcx.codegeneration.jit
+    from dolfinx import fem
+
+    from hpc_pnps.physics import boundaries
+    from hpc_pnps.physics.binding import assemble
+    from hpc_pnps.physics.kernels import form_of
+    from hpc_pnps.simulation.first_mesh import first_mesh
+    from hpc_pnps.simulation.level import Level
+    from hpc_pnps.simulation.problem import Problem
+    from hpc_pnps.solvers.blocks import matrix_of
+    from hpc_pnps.studies.experiments import case_with
+
+    sticking = {"pore.slip_length_nm": 0} if "solver" in keys else {}
+    problem = Problem.of(case_with(keys | SMALL | sticking))
+    equations = Level(problem, first_mesh(comm, problem)).equations
+    s, meshes, random = equations.model.symbols, equations.meshes, np.random.default_rng(0)
+    facets = boundaries.facet_lists(meshes, problem.conditions)
+    facets = {number: pairs if len(pairs) else facets[1] for number, pairs in facets.items()}
+    equations.forms._facets = facets
+    forms = {kernel: form_of(s, kernel) for kernel in kernels_of(equations)}
+    objects, module, _ = ffcx.codegeneration.jit.compile_forms(
+        list(forms.values()), cache_dir="ffcx", cffi_extra_compile_args=["-O0", "-g0"]
+    )
+    for (kernel, form), compiled in zip(forms.items(), objects, strict=True):
+        values = {x: equations.forms[x] for x in (*form.coefficients(), *form.constants())}
+        for value in values.values():
+            if isinstance(value, fem.Function):
+                value.x.array[:] = random.uniform(0.5, 2, len(value.x.array))
+            else:
+                value.value = random.uniform(0.5, 2, value.value.shape)
+        ours = equations.bind(kernel)
+        numbers = sorted({i.subdomain_id() for i in form.integrals_by_type("exterior_facet")})
+        theirs = fem.create_form(
+            fem.forms.CompiledForm(form, compiled, module, "", np.float64),
+            ours.spaces,
+            meshes.water if form.integrals()[0].ufl_domain() == s.water else meshes.whole,
+            {fem.IntegralType.exterior_facet: [(n, facets[n]) for n in numbers]} if numbers else {},
+            values,
+            values,
+            [meshes.water_map],
+        )
+        if not ours.spaces:
+            found, exact = [ours.scalar()], fem.assemble_scalar(theirs)
+        elif len(ours.spaces) == 1:
+            found, exact = [assemble(ours)], fem.assemble_vector(theirs).array
+        else:
+            matrix = matrix_of(meshes, [ours])
+            x, y = matrix.createVecs()
+            x.array[:] = random.normal(size=x.size)
+            matrix.mult(x, y)
+            found = [y.array, assemble(ours, acting_on=x.array)]
+            oracle = dolfinx.fem.petsc.assemble_matrix(theirs)
+            oracle.assemble()
+            exact = (oracle * x).array
+        assert np.linalg.norm(exact) > 0, kernel
+        for each in found:
+            assert np.linalg.norm(each - exact) < 1e-9 * np.linalg.norm(exact), kernel
+
+
+def test_the_vector_exponential_is_exact_to_rounding():
+    from hpc_pnps.assembly.compilation import library, pointer
+
+    code = """void apply(int n, double *x) {
+        for (int i = 0; i < n; i++) x[i] = exp_lanes(ALL(x[i]))[LANES - 1];
+    }"""
+    x = np.append(np.random.default_rng(0).uniform(-720, 720, 9999), [0, np.nan, np.inf, -np.inf])
+    with np.errstate(over="ignore"):
+        exact = np.exp(x)
+    library(code).apply(ctypes.c_int(len(x)), pointer(x))
+    np.testing.assert_allclose(x, exact, rtol=1e-15, atol=1e-300)
