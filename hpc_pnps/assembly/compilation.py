@@ -29,7 +29,7 @@ _FLAGS += " -march=native" * (platform.machine() == "x86_64")
 
 @cache
 def loops() -> ctypes.CDLL:
-    return library(_text("loops.c"))
+    return library(source_of("loops.c"))
 
 
 def pointer(array: np.ndarray | None) -> ctypes.c_void_p:
@@ -61,7 +61,7 @@ def library(source: str) -> ctypes.CDLL:
             compiler = _compiler()
             _clear_old_drafts(folder)
             draft = Path(tempfile.mkdtemp(prefix=f"{folder.name}-", dir=folder.parent))
-            (draft / "form.c").write_text(_text("lanes.h") + source)
+            (draft / "form.c").write_text(source_of("lanes.h") + source)
             command = [*compiler, *_flags(), "-shared", "-fPIC", "form.c", "-o", "form.so", "-lm"]
             # In a session of its own, so that a signal to the job does not read as an error.
             subprocess.run(
@@ -94,12 +94,12 @@ def _clear_old_drafts(folder: Path) -> None:
 
 
 def folder_of(source: str) -> Path:
-    identity = [_text("lanes.h"), source, *_flags(), _processor()]
+    identity = [source_of("lanes.h"), source, *_flags(), _processor()]
     return _cache() / hashlib.sha256(" ".join(identity).encode()).hexdigest()[:24]
 
 
 @cache
-def _text(name: str) -> str:
+def source_of(name: str) -> str:
     return Path(__file__).with_name(name).read_text()
 
 

@@ -60,6 +60,13 @@ class _Field(ctypes.Structure):
     )
 
 
+class _Matrix(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("values", "starts", "places", "cells")),
+        *((name, ctypes.c_int) for name in ("lower", "single")),
+    )
+
+
 class Integral:
     """`values` gives each symbol's function or constant, and `spaces` are the arguments'.
 
@@ -139,13 +146,12 @@ class _Pass:
             row[:] = constant.value
         if self._acted_on is not None:
             self._fields[self._acted_on].values = pointer(acting_on)
-        self._arguments[0].values, matrix = pointer(into), [None, None]
+        self._arguments[0].values = pointer(into)
+        matrix: list[Any] = [None, None]
         if pattern is not None:
             arrays = into, pattern.starts, pattern.places, self._region.cells[pattern.mesh]
-            matrix = [
-                ctypes.byref(self._arguments[1]),
-                (ctypes.c_void_p * 4)(*map(pointer, arrays)),
-            ]
+            entries = _Matrix(*map(pointer, arrays), pattern.lower, into.dtype == np.float32)
+            matrix = [ctypes.byref(self._arguments[1]), ctypes.byref(entries)]
         if not loops().integrate(
             self._piece.code,
             len(self._weights),
@@ -190,7 +196,7 @@ def _tables(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The basis by (node, derivative and point), and its transpose."""
     points = _quadrature(dimension, degree, facet)[0]
-    table = np.ones((1, len(points), 1))
+    table: np.ndarray = np.ones((1, len(points), 1))
     if nodes > 1:
         table = lagrange(dimension, degree_with(dimension, nodes)).tabulate(1, points)[..., 0]
     table = table[list(span)].reshape(-1, nodes)

@@ -110,10 +110,9 @@ class _Translator:
                 inverse = {_PLAIN: self.name(f"1.0 / {plain(operands[1])}")}
                 return self.times(self.value(operands[0], part, indices), inverse)
             case u.Indexed():
-                at = (
-                    int(i) if type(i) is u.FixedIndex else indices[i.count()] for i in operands[1]
-                )
-                return self.value(operands[0], tuple(at), indices)
+                whole, at = operands
+                part = tuple(int(i) if type(i) is u.FixedIndex else indices[i.count()] for i in at)
+                return self.value(whole, part, indices)
             case u.IndexSum():
                 each = (indices | {e.index().count(): k} for k in range(e.dimension()))
                 return reduce(self.add, (self.value(operands[0], part, at) for at in each))
@@ -147,7 +146,7 @@ class _Translator:
                 code = f"EACH(__builtin_fabs, {self.value(operands[0], part, indices)[_PLAIN]})"
             case _:
                 raise NotImplementedError(
-                    f"A form holds a {type(e).__name__}: add it to `evaluate`"
+                    f"{type(e).__name__} has no translation into C"
                 )
         return {_PLAIN: self.name(code)}
 

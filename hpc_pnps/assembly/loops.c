@@ -13,10 +13,11 @@ typedef struct {
 } Field;
 
 typedef struct {
-    double *values;
+    void *values;
     const int64_t *starts;  /* of each row's nodes */
     const uint16_t *places; /* (cells, test nodes, trial nodes), within the row */
     const int *cells;
+    int lower, single; /* only that triangle of a symmetric one; in that precision */
 } Matrix;
 
 /* Enough sums at once to keep the multipliers busy, and few enough to stay in registers. */
@@ -62,35 +63,64 @@ static void add_vector(const Field *test, int first, int used, const V *in, V *n
     }
 }
 
+#define INLINE static inline __attribute__((always_inline))
+
+/* The integrand's factors, times one trial function. */
+INLINE void weigh(int slots, int n, int rows, const V *restrict in, const double *restrict basis,
+                  V *restrict column) {
+    for (int q = 0; q < n; q++) {
+        double at[4];
+        _Pragma("GCC unroll 4") for (int b = 0; b < slots; b++) at[b] = basis[b * n + q];
+        for (int a = q; a < rows; a += n) {
+            V sum = in[a] * at[0];
+            _Pragma("GCC unroll 4") for (int b = 1; b < slots; b++) sum += in[b * rows + a] * at[b];
+            column[a] = sum;
+        }
+    }
+}
+
+/* `element` runs over test component, trial component, trial node and test node. */
+INLINE void scatter(int high, int wide, int lower, int single, const Field *test, int trials,
+                    const Matrix *matrix, int cell, int lane, const V *element) {
+    const int tests = test->count, *nodes = test->nodes + (size_t)tests * test->cells[cell];
+    const uint16_t *place = matrix->places + (size_t)matrix->cells[cell] * tests * trials;
+    const double *own = (const double *)element + lane;
+    for (int i = 0; i < tests; i++, place += trials) {
+        const int64_t start = matrix->starts[nodes[i]], length = matrix->starts[nodes[i] + 1] - start;
+        for (int j = 0; j < trials; j++) {
+            if (lower && nodes[j] > nodes[i]) continue;
+            _Pragma("GCC unroll 3") for (int c = 0; c < high; c++)
+                _Pragma("GCC unroll 3") for (int e = 0; e < wide; e++) {
+                    int64_t to = (start * high + c * length + place[j]) * wide + e;
+                    int from = lower && e > c ? ((e * wide + c) * trials + i) * tests + j
+                                              : ((c * wide + e) * trials + j) * tests + i;
+                    if (single) ((float *)matrix->values)[to] += own[LANES * from];
+                    else ((double *)matrix->values)[to] += own[LANES * from];
+                }
+        }
+    }
+}
+
 /* `in` runs over test component, trial component, trial derivative, test derivative and point. */
 static void add_matrix(const Field *test, const Field *trial, const Matrix *matrix, int n,
                        int first, int used, const V *in, V *scratch) {
-    const int rows = test->rows, tests = test->count, trials = trial->count, wide = trial->width;
-    const int slots = trial->rows / n;
+    const int rows = test->rows, tests = test->count, trials = trial->count;
+    const int high = test->width, wide = trial->width, slots = trial->rows / n;
     V *column = scratch, *element = scratch + rows;
-    for (int c = 0; c < test->width; c++) {
-        for (int e = 0; e < wide; e++, in += slots * rows)
-            for (int j = 0; j < trials; j++) {
-                const double *basis = trial->table + j * trial->rows;
-                for (int q = 0; q < n; q++)
-                    for (int a = q; a < rows; a += n) {
-                        V sum = in[a] * basis[q];
-                        for (int b = 1; b < slots; b++) sum += in[b * rows + a] * basis[b * n + q];
-                        column[a] = sum;
-                    }
-                multiply(column, test->transposed, rows, tests, element + (j * wide + e) * tests);
-            }
-        for (int l = 0; l < used; l++) {
-            const int *nodes = test->nodes + (size_t)tests * test->cells[first + l];
-            const uint16_t *place = matrix->places + (size_t)matrix->cells[first + l] * tests * trials;
-            for (int i = 0; i < tests; i++, place += trials) {
-                int64_t start = matrix->starts[nodes[i]], end = matrix->starts[nodes[i] + 1];
-                double *row = matrix->values + (start * test->width + c * (end - start)) * wide;
-                for (int e = 0; e < wide; e++)
-                    for (int j = 0; j < trials; j++)
-                        row[place[j] * wide + e] += element[(j * wide + e) * tests + i][l];
-            }
+    for (int block = 0; block < high * wide; block++, in += slots * rows) {
+        if (matrix->lower && block % wide > block / wide) continue;
+        for (int j = 0; j < trials; j++) {
+            const double *basis = trial->table + j * trial->rows;
+#define WEIGH(k) if (slots == k) weigh(k, n, rows, in, basis, column)
+            WEIGH(1); WEIGH(2); WEIGH(3); WEIGH(4);
+            multiply(column, test->transposed, rows, tests, element + (block * trials + j) * tests);
         }
+    }
+    for (int l = 0; l < used; l++) { /* the usual shapes get loops of their own */
+#define SCATTER(...) scatter(__VA_ARGS__, test, trials, matrix, first + l, l, element)
+        if (high * wide == 1 && !matrix->lower) SCATTER(1, 1, 0, 0);
+        else if (high == 3 && matrix->single) SCATTER(3, 3, 1, 1);
+        else SCATTER(high, wide, matrix->lower, matrix->single);
     }
 }
 
@@ -99,8 +129,10 @@ int integrate(Integrand *integrand, int n, const double *weights, const double *
               int cells, int count, const Field *fields, const Field *test, const Field *trial,
               const Matrix *matrix) {
     size_t inputs = 0, outputs = test->width * test->rows, spare = test->count + test->rows;
-    for (int f = 0; f < count; f++) inputs += fields[f].width * fields[f].rows, spare += fields[f].count;
-    if (trial) outputs *= trial->width * trial->rows / n, spare += test->count * trial->count * trial->width;
+    for (int f = 0; f < count; f++)
+        inputs += fields[f].width * fields[f].rows, spare += fields[f].count;
+    if (trial) outputs *= trial->width * trial->rows / n;
+    if (trial) spare += test->count * test->width * trial->count * trial->width;
     V *in = aligned_alloc(sizeof(V), (inputs + outputs + spare) * sizeof(V));
     if (!in) return 0;
     V *out = in + inputs, *scratch = out + outputs;
@@ -120,13 +152,14 @@ int integrate(Integrand *integrand, int n, const double *weights, const double *
 /* The columns of each row, ascending, from the cells that each column's node lies in.
    Without `columns` it only counts them. `lengths` starts at 0 and `last` at -1. */
 void find_columns(int nodes, const int64_t *first_slot, const int64_t *slots, int tests, int trials,
-                  const int *row_nodes, int *lengths, int *last, const int64_t *starts,
+                  int lower, const int *row_nodes, int *lengths, int *last, const int64_t *starts,
                   int *columns, uint16_t *places) {
     for (int node = 0; node < nodes; node++)
         for (int64_t s = first_slot[node]; s < first_slot[node + 1]; s++) {
             int64_t cell = slots[s] / trials, j = slots[s] % trials;
             for (int i = 0; i < tests; i++) {
                 int row = row_nodes[cell * tests + i];
+                if (lower && row < node) continue;
                 lengths[row] += last[row] != node;
                 last[row] = node;
                 if (columns) {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import math
+from collections.abc import Callable
 from typing import Any
 
 import dolfinx
@@ -17,20 +18,23 @@ from hpc_pnps.assembly.compilation import loops, pointer
 class Pattern:
     """The rows of this rank's cells in `mesh`, ghosts included. A vector's components share it."""
 
-    def __init__(self, mesh: Any, spaces: list[fem.FunctionSpace], nodes: list[np.ndarray]) -> None:
-        """`nodes` are those of the test and the trial space in each own cell."""
+    def __init__(
+        self, mesh: Any, spaces: list[fem.FunctionSpace], nodes: list[np.ndarray], lower: bool
+    ) -> None:
+        """`nodes` are those of the test and the trial space in each own cell. With `lower`, it is
+        only that triangle."""
+        self.lower = lower
         self.mesh, self._maps = mesh, [space.dofmap.index_map for space in spaces]
         tests, trials = (np.ascontiguousarray(each) for each in nodes)
         rows, columns = (m.size_local + m.num_ghosts for m in self._maps)
-        slots = np.argsort(trials.ravel(), kind="stable")
+        slots = np.argsort(trials.ravel())
         first = np.append(0, np.cumsum(np.bincount(trials.ravel(), minlength=columns)))
 
         def scan(*found: np.ndarray | None) -> np.ndarray:
             lengths, last = np.zeros(rows, np.int32), np.full(rows, -1, np.int32)
-            shape, rest = (tests.shape[1], trials.shape[1]), (tests, lengths, last, *found)
-            loops().find_columns(
-                columns, pointer(first), pointer(slots), *shape, *map(pointer, rest)
-            )
+            arrays = map(pointer, (tests, lengths, last, *found))
+            shape = tests.shape[1], trials.shape[1], lower
+            loops().find_columns(columns, pointer(first), pointer(slots), *shape, *arrays)
             return lengths
 
         self.starts = np.append(0, np.cumsum(scan(None, None, None), dtype=np.int64))
@@ -38,8 +42,35 @@ class Pattern:
         self.places = np.empty((*tests.shape, trials.shape[1]), np.uint16)
         scan(self.starts, self.columns, self.places)
 
-    def new_matrix(self, widths: list[int], blocked: bool) -> PETSc.Mat:
-        """`widths` are the unknowns at a row's and at a column's node. Collective."""
+    def matrix(
+        self, fill: Callable[[np.ndarray], None], widths: list[int], old: PETSc.Mat | None, blocked: bool
+    ) -> PETSc.Mat:
+        """A new one, or the `old` one, with the entries that `fill` adds up. `widths` are the
+        unknowns at a row's and at a column's node. Collective."""
+        entries = None if old is None else old.getAttr("entries")
+        if entries is None:
+            entries = np.zeros(len(self.columns) * math.prod(widths))
+        else:
+            entries[:] = 0
+        fill(entries)
+        if self.mesh.comm.size > 1 or widths[0] > 1:
+            matrix = old or self._empty(widths, blocked)
+            matrix.zeroEntries()
+            self._add(entries, matrix)
+        elif (matrix := old) is None:  # PETSc can use the arrays as they are
+            width, (rows, columns) = widths[1], (m.size_local for m in self._maps)
+            indices = self.columns
+            if width > 1:
+                indices = (width * indices[:, None] + np.arange(width, dtype=np.int32)).ravel()
+            csr = (a.astype(PETSc.IntType, copy=False) for a in (width * self.starts, indices))
+            matrix = PETSc.Mat().createAIJWithArrays(
+                (rows, width * columns), (*csr, entries), widths, self.mesh.comm
+            )
+            matrix.setAttr("entries", entries)
+        matrix.assemble()
+        return matrix
+
+    def _empty(self, widths: list[int], blocked: bool) -> PETSc.Mat:
         (rows, columns), lengths = self._maps, np.diff(self.starts)
         matrix = PETSc.Mat().create(self.mesh.comm)
         matrix.setSizes([(m.size_local * w, None) for m, w in zip(self._maps, widths, strict=True)])
@@ -52,15 +83,13 @@ class Pattern:
         ghosts = np.flatnonzero(self.columns[: self.starts[own]] >= columns.size_local)
         table[:own, 1] = np.bincount(np.searchsorted(self.starts, ghosts, "right") - 1, None, own)
         counts.scatter_reverse(dolfinx.la.InsertMode.add)
-        most = np.minimum(
-            table[:own], [columns.size_local, columns.size_global - columns.size_local]
-        )
+        here = columns.size_local
+        most = np.minimum(table[:own], [here, columns.size_global - here])
         most = most if blocked else (most * widths[1]).repeat(widths[0], axis=0)
         matrix.setPreallocationNNZ(tuple(most.T.astype(PETSc.IntType)))
         return matrix
 
-    def add(self, entries: np.ndarray, matrix: PETSc.Mat) -> None:
-        """Collective."""
+    def _add(self, entries: np.ndarray, matrix: PETSc.Mat) -> None:
         rows, columns = (np.append(np.arange(*m.local_range), m.ghosts) for m in self._maps)
         if error := loops().add_rows(
             ctypes.CDLL(PETSc.__file__).MatSetValuesBlocked,  # petsc4py's goes block by block
@@ -72,4 +101,3 @@ class Pattern:
             *map(pointer, (rows, columns, self.starts, self.columns, entries)),
         ):
             raise PETSc.Error(error)
-        matrix.assemble()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -61,10 +62,9 @@ class Meshes:
     def regions(self, wet: bool, facets: np.ndarray | None = None) -> list[Region]:
         """This rank's cells, or some of its `facets`."""
         if not wet:
-            return [
-                Region(self.whole, {self.whole: np.arange(self.domain.own_cells, dtype=np.int32)})
-            ]
-        lists = {None: np.arange(self.own_water_cells, dtype=np.int32)}
+            cells = np.arange(self.domain.own_cells, dtype=np.int32)
+            return [Region(self.whole, {self.whole: cells})]
+        lists: dict[Any, np.ndarray] = {None: np.arange(self.own_water_cells, dtype=np.int32)}
         if facets is not None:
             lists = {int(k): facets[::2][facets[1::2] == k] for k in np.unique(facets[1::2])}
         return [
@@ -72,13 +72,13 @@ class Meshes:
             for facet, cells in lists.items()
         ]
 
-    def pattern(self, spaces: list[fem.FunctionSpace]) -> Pattern:
+    def pattern(self, spaces: list[fem.FunctionSpace], lower: bool = False) -> Pattern:
         """Of a matrix between a test and a trial space."""
-        key = tuple((space.mesh is self.water, degree_of(space)) for space in spaces)
+        key = lower, *((space.mesh is self.water, degree_of(space)) for space in spaces)
         if key not in self._patterns:
-            (region,) = self.regions(any(wet for wet, _ in key))
+            (region,) = self.regions(any(space.mesh is self.water for space in spaces))
             nodes = [space.dofmap.list[region.cells[space.mesh]] for space in spaces]
-            self._patterns[key] = Pattern(region.mesh, spaces, nodes)
+            self._patterns[key] = Pattern(region.mesh, spaces, nodes, lower)
         return self._patterns[key]
 
     def nodes_on(self, space: fem.FunctionSpace, *boundaries: Boundary) -> np.ndarray:

@@ -13,32 +13,31 @@ from hpc_pnps import _interruption
 from hpc_pnps._collective import largest
 from hpc_pnps._timing import phase
 from hpc_pnps.assembly.integrals import Integral
+from hpc_pnps.assembly.symmetric import SymmetricMatrix
 from hpc_pnps.errors import SolveError
 from hpc_pnps.physics.binding import assemble
 from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.spaces import Meshes, owned_size
-from hpc_pnps.physics.symbols import VELOCITY
+from hpc_pnps.physics.symbols import PRESSURE, VELOCITY
 from hpc_pnps.solvers.krylov import LinearSolver
 from hpc_pnps.solvers.workspace import Workspace
 
 Update = dict[str, np.ndarray]  # for each field, an array like its own, ghosts included
+_THINNEST_ROUNDED = 300  # an aspect ratio. Rounding grows with its square
 
 
 def matrix_of(
     meshes: Meshes, forms: Sequence[Integral], into: PETSc.Mat | None = None, blocked: bool = False
 ) -> PETSc.Mat:
     """The sum of bilinear forms, in a new matrix or `into` one that this made."""
-    with phase("assembly"):
-        pattern, widths = meshes.pattern(forms[0].spaces), [s.dofmap.bs for s in forms[0].spaces]
-        entries = np.zeros(len(pattern.columns) * widths[0] * widths[1])
+
+    def fill(entries: np.ndarray) -> None:
         for form in forms:
             form.add_entries(entries, pattern)
-        if into is None:
-            into = pattern.new_matrix(widths, blocked)
-        else:
-            into.zeroEntries()
-        pattern.add(entries, into)
-        return into
+
+    with phase("assembly"):
+        pattern = meshes.pattern(forms[0].spaces)
+        return pattern.matrix(fill, [space.dofmap.bs for space in forms[0].spaces], into, blocked)
 
 
 def constrain(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray | None = None) -> None:
@@ -63,23 +62,38 @@ class Jacobian:
         self._matrices: dict[tuple[str, str], PETSc.Mat] = {}
 
     def block(self, row: str, column: str, boltzmann: bool, renew: bool) -> PETSc.Mat | None:
-        forms, fixed = self._equations.jacobian(row, column, boltzmann), self._equations.fixed
+        equations, matrix = self._equations, self._matrices.get((row, column))
+        forms, fixed = equations.jacobian(row, column, boltzmann), equations.fixed
         if not forms:
             return None
-        matrix, equations = self._matrices.get((row, column)), self._equations
-        if matrix is None or (renew and (boltzmann or not equations.is_constant(row, column))):
-            _interruption.check(equations.comm)
-            filled = matrix_of(equations.meshes, forms, matrix, self._is_blocked(row, column))
-            if matrix is None:
-                matrix = self._matrices[row, column] = self._workspace.own(filled)
-            constrain(matrix, fixed[row], None if row == column else fixed[column])
-        return matrix
+        if matrix and not (renew and (boltzmann or not equations.is_constant(row, column))):
+            return matrix
+        _interruption.check(equations.comm)
+        # Few of the preconditioners that users may choose accept these leaner kinds of matrix.
+        lean = row == VELOCITY and equations.elements.velocity_order > 1
+        lean = lean and self._workspace.keeps_preset("stokes_")
+        if lean and column == PRESSURE:
+            filled = PETSc.Mat().createTranspose(self.block(column, row, False, False))
+        elif lean and column == row and equations.comm.size == 1:
+            filled = self._symmetric(forms, fixed[row], matrix)
+        else:
+            filled = matrix_of(equations.meshes, forms, matrix, lean and column == row)
+            constrain(filled, fixed[row], None if row == column else fixed[column])
+        if matrix is None:
+            self._matrices[row, column] = self._workspace.own(filled)
+        return filled
 
-    def _is_blocked(self, row: str, column: str) -> bool:
-        """Stored in blocks, the velocity's matrix is smoothed twice as fast. Few of the other
-        preconditioners accept that."""
-        blocked = row == column == VELOCITY and self._workspace.keeps_preset("stokes_")
-        return blocked and self._equations.elements.velocity_order > 1
+    def _symmetric(self, forms: list[Integral], fixed: np.ndarray, old: PETSc.Mat) -> PETSc.Mat:
+        equations, spaces, matrix = self._equations, forms[0].spaces, old
+        with phase("assembly"):
+            if matrix is None:
+                pattern, width = equations.meshes.pattern(spaces, lower=True), spaces[0].dofmap.bs
+                rounded = equations.domain.aspect_ratios.max() < _THINNEST_ROUNDED
+                context = SymmetricMatrix(pattern, width, rounded)
+                matrix = PETSc.Mat().createPython(owned_size(spaces[0]), context, equations.comm)
+            matrix.getPythonContext().fill(forms, fixed)
+            matrix.assemble()
+            return matrix
 
 
 class BlockSystem:

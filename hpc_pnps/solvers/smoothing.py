@@ -47,10 +47,7 @@ class ColumnSmoother:
                 wanted = workspace.own(PETSc.IS().createGeneral(rows, PETSc.COMM_SELF))
                 source = workspace.own(matrix.createSubMatrices(wanted)[0])
                 places = [np.searchsorted(rows, blocks) for blocks in self._blocks]
-            inverses = [
-                np.linalg.inv([source.getValues(b, b) for b in blocks.astype(PETSc.IntType)])
-                for blocks in places
-            ]
+            inverses = [np.linalg.inv(_submatrices(source, blocks)) for blocks in places]
         if self._tubes is not None:
             self._tubes.setOperators(matrix)
             self._tubes.setUp()
@@ -75,6 +72,12 @@ class ColumnSmoother:
             self._rest.aypx(-1.0, b)
             self._tubes.apply(self._rest, self._change)
             x.axpy(1.0, self._change)
+
+
+def _submatrices(matrix: PETSc.Mat, unknowns: np.ndarray) -> np.ndarray:
+    if matrix.getType() == "python":
+        return np.asarray(matrix.getPythonContext().blocks(unknowns))
+    return np.array([matrix.getValues(each, each) for each in unknowns.astype(PETSc.IntType)])
 
 
 def _joined(arrays: Iterable[np.ndarray], kind: type = PETSc.IntType) -> np.ndarray:
