@@ -106,7 +106,7 @@ def test_every_form_agrees_with_ffcx(comm, keys):
 
 
 def test_the_vector_exponential_is_exact_to_rounding():
-    from hpc_pnps.assembly.compilation import library, pointer
+    from hpc_pnps._compilation import library, pointer, source_of
 
     code = """void apply(int n, double *x) {
         for (int i = 0; i < n; i++) x[i] = exp_lanes(ALL(x[i]))[LANES - 1];
@@ -114,5 +114,5 @@ def test_the_vector_exponential_is_exact_to_rounding():
     x = np.append(np.random.default_rng(0).uniform(-720, 720, 9999), [0, np.nan, np.inf, -np.inf])
     with np.errstate(over="ignore"):
         exact = np.exp(x)
-    library(code).apply(ctypes.c_int(len(x)), pointer(x))
+    library(source_of("assembly/lanes.h") + code).apply(ctypes.c_int(len(x)), pointer(x))
     np.testing.assert_allclose(x, exact, rtol=1e-15, atol=1e-300)

@@ -47,7 +47,7 @@ def test_a_missing_compiler_is_named():
 
 
 def test_the_form_cache_spares_a_young_draft_and_replaces_a_broken_form(monkeypatch, comm):
-    from hpc_pnps.assembly.compilation import folder_of, library
+    from hpc_pnps._compilation import folder_of, library
 
     monkeypatch.setenv("HPC_PNPS_CACHE", "cache")
     source = "int answer = 42;"

@@ -95,7 +95,7 @@ class Estimator:
         still = largest(richer.comm, richer.fields[VELOCITY].x.array) < 1e-6
         self._at_rest = richer.conditions.is_equilibrium and still
         before = richer.export()
-        better = self._correct(settings, monitor)
+        better, left = self._correct(settings, monitor)
         after = richer.export()
         correction = {name: after[name] - before[name] for name in after}
         energies = Energies(richer, after)
@@ -120,18 +120,18 @@ class Estimator:
         flow, charge = found.other_errors_against(better)
         self._flows, sliding = None, 0.0
         if moving is not None:
-            exact = mobility(systems)
+            exact = mobility(systems, moving, rtol=0.1)
             self._flows = moving.flows, exact.flows
             sliding = slip * SAFETY * moving.error_against(exact) + shape
         self.estimate = Estimate(
-            force + (EDGE_SHARE * wasted + shape) * (window is not None),
-            current + EDGE_SHARE * wasted * gross + shape / 2 * min(gross, 1),
+            force + (EDGE_SHARE * wasted + shape + left) * (window is not None),
+            current + left + EDGE_SHARE * wasted * gross + shape / 2 * min(gross, 1),
             sliding,
             better,
             after,
             correction,
             energies,
-            flow=flow * of_flow + shape * bool(flow),
+            flow=flow * of_flow + (shape + left) * bool(flow),
             wall_charge=SAFETY * charge,
         )
 
@@ -150,20 +150,22 @@ class Estimator:
             shares += estimate.mobility * estimate.energies.of_flows(*self._flows)
         return shares
 
-    def _correct(self, settings: Solver, monitor: Callable[[], None]) -> Observables:
-        """Iterate in the richer space until the difference is known well enough."""
+    def _correct(self, settings: Solver, monitor: Callable[[], None]) -> tuple[Observables, float]:
+        """Iterate in the richer space until the difference is known well enough. Also gives a
+        bound on what more iterations would change, where that is not negligible."""
         equations, found = self._systems.equations, self._found
         settings = settings.model_copy(update={"damping": True, "acceleration": True})
         steps = Steps(self._systems, settings, warm=True)
         if self._at_rest:
             steps.poisson_boltzmann(tolerance=1e-4)
-            return measure(equations, self._window, false_forces_pN(self._systems, self._window))
+            false_forces = false_forces_pN(self._systems, self._window)
+            return measure(equations, self._window, false_forces), 0.0
 
         anderson, last = convergence.Anderson(equations), found
         for _ in range(60):
             monitor()
             before = convergence.snapshot(equations)
-            steps.hybrid(with_flow=True, rtols=(0.03, 0.03) if last is found else (0.1, 0.05))
+            steps.hybrid(with_flow=True, rtols=(0.03, 0.03) if last is found else (0.1, 0.1))
             if last is found:
                 false_forces = false_forces_pN(self._systems, self._window)
             better = measure(equations, self._window, false_forces)
@@ -174,9 +176,11 @@ class Estimator:
             settled = moved < max(
                 apart / (4 if self._converged_fast else 30), settings.accuracy / 50
             )
-            settled &= self._settling.has_settled(better.ion_currents_pA)
-            if settled and last is not found and not steps.damped:
-                return better
+            # A sharp estimate is not worth another iteration, if a blunt one passes.
+            ample = self._converged_fast and 2 * apart + moved < 0.7 * settings.accuracy
+            steady = self._settling.has_settled(better.ion_currents_pA)
+            if (settled or ample) and steady and last is not found and not steps.damped:
+                return better, moved / 3 * (not settled)
             if steps.damped or steps.relinearised:
                 anderson.restart()
             anderson.mix(before)

@@ -13,10 +13,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from hpc_pnps._compilation import library, pointer, source_of
 from hpc_pnps._timing import phase
-from hpc_pnps.assembly.compilation import library, loops, pointer
 from hpc_pnps.assembly.integrands import Integrand, translate
-from hpc_pnps.assembly.sparsity import Pattern
+from hpc_pnps.assembly.sparsity import Pattern, loops
 from hpc_pnps.geometry.cells import degree_with, lagrange
 
 
@@ -50,7 +50,7 @@ def pieces_of(form: ufl.Form, acting: bool) -> list[Piece]:
         sums[key] = sums.get(key, 0) + each.integrand()
     with phase("start-up"):
         found = {k: translate(e, k[0], k[1] is not None, acting) for k, e in sums.items()}
-        return [Piece(*key, x, library(x.source).integrand) for key, x in found.items()]
+        return [Piece(*key, x, library(source_of("assembly/lanes.h") + x.source).integrand) for key, x in found.items()]
 
 
 class _Field(ctypes.Structure):
@@ -83,6 +83,10 @@ class Integral:
         self.form, self.spaces, self._values = form, spaces, values
         self._regions = cache(regions)
         self._passes: dict[bool, list[_Pass]] = {}
+
+    def between(self, spaces: list[fem.FunctionSpace]) -> Integral:
+        """The same with arguments of another degree."""
+        return Integral(self.form, spaces, self._values, self._regions)
 
     def scalar(self) -> float:
         total = np.zeros(1)
@@ -138,6 +142,11 @@ class _Pass:
         if not spaces:  # a number is a vector of one entry, which all cells share
             nodes = np.zeros((len(geometry.dofmaps[0]), 1), np.int32)
             self._arguments = [self._field(region.mesh, nodes, 1, range(1))]
+        self._call = (
+            *(piece.code, len(self._weights), pointer(self._weights), pointer(self._numbers)),
+            *(len(region.cells[region.mesh]), len(fields), self._fields),
+            ctypes.byref(self._arguments[0]),
+        )
 
     def run(
         self, into: np.ndarray, acting_on: np.ndarray | None = None, pattern: Pattern | None = None
@@ -153,14 +162,7 @@ class _Pass:
             entries = _Matrix(*map(pointer, arrays), pattern.lower, into.dtype == np.float32)
             matrix = [ctypes.byref(self._arguments[1]), ctypes.byref(entries)]
         if not loops().integrate(
-            self._piece.code,
-            len(self._weights),
-            pointer(self._weights),
-            pointer(self._numbers),
-            len(self._region.cells[self._region.mesh]),
-            len(self._fields),
-            self._fields,
-            ctypes.byref(self._arguments[0]),
+            *self._call,
             *matrix,
         ):
             raise MemoryError

@@ -149,25 +149,33 @@ int integrate(Integrand *integrand, int n, const double *weights, const double *
     return 1;
 }
 
-/* The columns of each row, ascending, from the cells that each column's node lies in.
-   Without `columns` it only counts them. `lengths` starts at 0 and `last` at -1. */
-void find_columns(int nodes, const int64_t *first_slot, const int64_t *slots, int tests, int trials,
-                  int lower, const int *row_nodes, int *lengths, int *last, const int64_t *starts,
-                  int *columns, uint16_t *places) {
+/* The columns of each row, ascending, from the cells that each column's node lies in. Row i is
+   written after `starts[i]`, which leaves room, and then moved up to its true start. */
+void find_columns(int rows, int nodes, int cells, int tests, int trials, int lower,
+                  const int *row_nodes, const int *column_nodes, int64_t *starts, int *columns,
+                  uint16_t *places, int *first, int *next, int64_t *ends) {
+    for (int node = 0; node < nodes; node++) first[node] = -1;
+    for (int slot = cells * trials - 1; slot >= 0; slot--)
+        next[slot] = first[column_nodes[slot]], first[column_nodes[slot]] = slot;
+    for (int row = 0; row < rows; row++) columns[ends[row] = starts[row]] = -1;
     for (int node = 0; node < nodes; node++)
-        for (int64_t s = first_slot[node]; s < first_slot[node + 1]; s++) {
-            int64_t cell = slots[s] / trials, j = slots[s] % trials;
+        for (int slot = first[node]; slot >= 0; slot = next[slot]) {
+            const size_t cell = slot / trials, j = slot % trials;
             for (int i = 0; i < tests; i++) {
-                int row = row_nodes[cell * tests + i];
+                const int row = row_nodes[cell * tests + i];
                 if (lower && row < node) continue;
-                lengths[row] += last[row] != node;
-                last[row] = node;
-                if (columns) {
-                    columns[starts[row] + lengths[row] - 1] = node;
-                    places[(cell * tests + i) * trials + j] = lengths[row] - 1;
-                }
+                const int64_t at = ends[row] += columns[ends[row]] != node;
+                columns[at] = node;
+                places[(cell * tests + i) * trials + j] = at - starts[row] - 1;
             }
         }
+    int64_t used = 0;
+    for (int row = 0; row < rows; row++) {
+        memmove(columns + used, columns + starts[row] + 1, (ends[row] - starts[row]) * sizeof(int));
+        used += ends[row] - starts[row];
+        starts[row] = used - (ends[row] - starts[row]);
+    }
+    starts[rows] = used;
 }
 
 /* Hand whole rows to PETSc's MatSetValuesBlocked, whose integers have `bytes` each. */

@@ -12,7 +12,11 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from hpc_pnps.assembly.compilation import loops, pointer
+from hpc_pnps._compilation import compiled, pointer
+
+
+def loops() -> ctypes.CDLL:
+    return compiled("assembly/lanes.h", "assembly/loops.c")
 
 
 class Pattern:
@@ -27,20 +31,14 @@ class Pattern:
         self.mesh, self._maps = mesh, [space.dofmap.index_map for space in spaces]
         tests, trials = (np.ascontiguousarray(each) for each in nodes)
         rows, columns = (m.size_local + m.num_ghosts for m in self._maps)
-        slots = np.argsort(trials.ravel())
-        first = np.append(0, np.cumsum(np.bincount(trials.ravel(), minlength=columns)))
-
-        def scan(*found: np.ndarray | None) -> np.ndarray:
-            lengths, last = np.zeros(rows, np.int32), np.full(rows, -1, np.int32)
-            arrays = map(pointer, (tests, lengths, last, *found))
-            shape = tests.shape[1], trials.shape[1], lower
-            loops().find_columns(columns, pointer(first), pointer(slots), *shape, *arrays)
-            return lengths
-
-        self.starts = np.append(0, np.cumsum(scan(None, None, None), dtype=np.int64))
+        room = 1 + trials.shape[1] * np.bincount(tests.ravel(), minlength=rows)
+        self.starts = np.append(0, np.cumsum(room))
         self.columns = np.empty(self.starts[-1], np.int32)
         self.places = np.empty((*tests.shape, trials.shape[1]), np.uint16)
-        scan(self.starts, self.columns, self.places)
+        scratch = np.empty(columns, np.int32), np.empty_like(trials), np.empty(rows, np.int64)
+        arrays = tests, trials, self.starts, self.columns, self.places, *scratch
+        loops().find_columns(rows, columns, *self.places.shape, lower, *map(pointer, arrays))
+        self.columns = self.columns[: self.starts[-1]].copy()
 
     def matrix(
         self, fill: Callable[[np.ndarray], None], widths: list[int], old: PETSc.Mat | None, blocked: bool

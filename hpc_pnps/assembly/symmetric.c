@@ -1,43 +1,39 @@
 /* Products and Gauss-Seidel sweeps with the lower triangle of a symmetric matrix of blocks.
    They are bound by memory, so each reads the triangle once. `Real` and WIDTH come before. */
 #include <stdint.h>
-#include <stdlib.h>
 #include <string.h>
 
-#define RUN (int)(32 / sizeof(Real))
-typedef Real Run __attribute__((vector_size(32), aligned(sizeof(Real)), may_alias));
+/* A node's unknowns, and spare lanes. Those of x are zero. */
 typedef Real Node __attribute__((vector_size(4 * sizeof(Real)), aligned(sizeof(Real)), may_alias));
 
 /* A node's rows follow each other, and each ends with the diagonal block. */
 typedef struct {
     const int64_t *starts;
     const int *columns;
-    Real *values;   /* padded with zeros, so that runs may pass the end */
+    Real *values;   /* padded with zeros, so that a Node may pass the end */
     Real *inverses; /* of the diagonal blocks */
     Node *x, *sums; /* scratch */
-    Real *line;
 } Matrix;
 
 #define ROW                                                            \
     const int *columns = m->columns + m->starts[i];                    \
     const int before = m->starts[i + 1] - m->starts[i] - 1;            \
     const int length = WIDTH * (before + 1);                           \
-    Real *row = m->values + WIDTH * WIDTH * m->starts[i], *line = m->line
+    Real *row = m->values + WIDTH * WIDTH * m->starts[i]
+#define COMPONENTS _Pragma("GCC unroll 3") for (int c = 0; c < WIDTH; c++)
+#define BLOCK(k) *(const Node *)(row + c * length + WIDTH * (k))
 
 /* The blocks left of the diagonal, times x. */
 static inline Node left(const Matrix *m, int i) {
     ROW;
-    for (int k = 0; k < before; k++) *(Node *)(line + WIDTH * k) = m->x[columns[k]];
-    *(Run *)(line + WIDTH * before) = (Run){0};
-    Run sum[WIDTH] = {0};
-    for (int k = 0; k < WIDTH * before; k += RUN)
-        for (int c = 0; c < WIDTH; c++) sum[c] += *(Run *)(row + c * length + k) * *(Run *)(line + k);
-    Node result = {0};
-    for (int c = 0; c < WIDTH; c++) {
-        Real total = 0;
-        for (int l = 0; l < RUN / 2; l++) total += sum[c][l] + sum[c][l + RUN / 2];
-        result[c] = total;
+    Node even[WIDTH] = {0}, odd[WIDTH] = {0}, result = {0};
+    int k = 0;
+    for (; k + 1 < before; k += 2) {
+        const Node x = m->x[columns[k]], next = m->x[columns[k + 1]];
+        COMPONENTS even[c] += BLOCK(k) * x, odd[c] += BLOCK(k + 1) * next;
     }
+    if (k < before) COMPONENTS even[c] += BLOCK(k) * m->x[columns[k]];
+    COMPONENTS even[c] += odd[c], result[c] = even[c][0] + even[c][1] + even[c][2];
     return result;
 }
 
@@ -45,27 +41,26 @@ static inline Node left(const Matrix *m, int i) {
 static inline void mirror(const Matrix *m, int i) {
     ROW;
     const Node x = m->x[i];
-    for (int k = 0; k < WIDTH * before; k += RUN) {
-        Run sum = x[0] * *(Run *)(row + k);
-        for (int c = 1; c < WIDTH; c++) sum += x[c] * *(Run *)(row + c * length + k);
-        *(Run *)(line + k) = sum;
+    Node *sums = m->sums;
+    for (int k = 0; k < before; k++) {
+        Node sum = sums[columns[k]];
+        COMPONENTS sum += x[c] * BLOCK(k);
+        sums[columns[k]] = sum;
     }
-    for (int k = 0; k < before; k++) m->sums[columns[k]] += *(Node *)(line + WIDTH * k);
 }
 
 static inline Node block_times(const Real *block, int stride, Node x) {
     Node result = {0};
-    for (int c = 0; c < WIDTH; c++) {
-        Real total = 0;
-        for (int e = 0; e < WIDTH; e++) total += block[c * stride + e] * x[e];
-        result[c] = total;
+    COMPONENTS {
+        const Real *row = block + c * stride;
+        result[c] = row[0] * x[0] + row[1] * x[1] + (WIDTH > 2 ? row[2] * x[2] : 0);
     }
     return result;
 }
 
 static inline Node node_of(const double *values, int i) {
     Node node = {0};
-    for (int c = 0; c < WIDTH; c++) node[c] = values[(size_t)WIDTH * i + c];
+    COMPONENTS node[c] = values[(size_t)WIDTH * i + c];
     return node;
 }
 
@@ -75,7 +70,7 @@ static void load(const Matrix *m, int nodes, const double *x) {
 
 static void store(const Node *from, int nodes, double *to) {
     for (size_t i = 0; i < (size_t)nodes; i++)
-        for (int c = 0; c < WIDTH; c++) to[WIDTH * i + c] = from[i][c];
+        COMPONENTS to[WIDTH * i + c] = from[i][c];
 }
 
 void multiply(const Matrix *m, int nodes, const double *x, double *y) {
@@ -104,11 +99,13 @@ void sweep(const Matrix *m, int nodes, const double *b, double *x, int from_zero
 void constrain(const Matrix *m, int nodes, const char *fixed) {
     for (int i = 0; i < nodes; i++) {
         ROW;
-        for (int k = 0; k < length; k++) line[k] = !fixed[WIDTH * columns[k / WIDTH] + k % WIDTH];
-        for (int c = 0; c < WIDTH; c++, row += length) {
-            Real kept = !fixed[WIDTH * i + c];
-            for (int k = 0; k < length; k++) row[k] *= kept * line[k];
-            row[WIDTH * before + c] += 1 - kept;
+        for (int k = 0; k <= before; k++) {
+            const char *here = fixed + WIDTH * (size_t)i, *there = fixed + WIDTH * (size_t)columns[k];
+            int any = 0;
+            COMPONENTS any |= here[c] | there[c];
+            for (int e = 0; any && e < WIDTH; e++)
+                COMPONENTS if (here[c] || there[e])
+                    row[c * length + WIDTH * k + e] = k == before && c == e;
         }
     }
 }

@@ -11,15 +11,15 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from hpc_pnps.assembly.compilation import library, pointer, source_of
+from hpc_pnps._compilation import compiled, pointer
 from hpc_pnps.assembly.integrals import Integral
 from hpc_pnps.assembly.sparsity import Pattern
 
-_PADDING = 16
+_PADDING = 4
 
 
 class SymmetricMatrix:
-    """The context of a PETSc matrix of type `python`. `width` is the number of unknowns at a node.
+    """The context of a PETSc matrix of type `python`. A node has `width` unknowns, 2 or 3.
 
     `rounded` keeps single precision. That suffices for a correction, unless cells are very thin.
     """
@@ -28,11 +28,10 @@ class SymmetricMatrix:
         self._pattern, self._width, self._nodes = pattern, width, len(pattern.starts) - 1
         real = np.float32 if rounded else np.float64
         head = f"typedef {'float' if rounded else 'double'} Real;\n#define WIDTH {width}\n"
-        self._code = library(head + source_of("symmetric.c"))
+        self._code = compiled("assembly/symmetric.c", head=head)
         self._values = np.zeros(len(pattern.columns) * width**2 + _PADDING, real)
         self._inverses = np.empty((self._nodes, width, width), real)
-        longest = width * np.diff(pattern.starts).max() + _PADDING
-        self._scratch = *np.empty((2, self._nodes, 4), real), np.zeros(longest, real)
+        self._scratch = np.empty((2, self._nodes, 4), real)
         arrays = pattern.starts, pattern.columns, self._values, self._inverses, *self._scratch
         self._matrix = (ctypes.c_void_p * len(arrays))(*map(pointer, arrays))
 

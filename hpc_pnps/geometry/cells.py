@@ -9,6 +9,7 @@ import basix
 import numpy as np
 
 NO_SURFACE = -1
+_BATCH = 256  # cells, whose samples stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,8 @@ def shape_functions(dimension: int, degree: int, points: np.ndarray) -> np.ndarr
 def change_degree(values: np.ndarray, degree: int, dimension: int) -> np.ndarray:
     """Interpolate (cells, nodes of a cell, components) to the nodes of another degree."""
     nodes = np.asarray(lagrange(dimension, degree).points)
+    if len(nodes) == values.shape[1]:
+        return values
     weights = shape_functions(dimension, degree_with(dimension, values.shape[1]), nodes)
     return np.asarray(weights @ values)
 
@@ -125,17 +128,22 @@ def normals(nodes: np.ndarray, facet: np.ndarray) -> np.ndarray:
 def determinants(nodes: np.ndarray) -> np.ndarray:
     """(samples, cells). The determinant, of degree 3 at most, on the nodes of degree 4."""
     dimension = nodes.shape[2]
-    samples = np.asarray(lagrange(dimension, 4).points)
-    slopes = np.asarray(lagrange(dimension, 2).tabulate(1, samples))[1:, :, :, 0]
-    columns = np.ascontiguousarray((nodes - nodes[:, :1]).transpose(2, 1, 0))
-    values = np.empty((len(samples), len(nodes)))
-    for sample in range(len(samples)):
-        a, b, *rest = slopes[:, sample] @ columns
-        if dimension == 2:
-            values[sample] = a[0] * b[1] - a[1] * b[0]
-        else:
-            values[sample] = (a * np.cross(b, rest[0], axis=0)).sum(axis=0)
+    slopes, values = _slopes_at_samples(dimension), np.empty((lagrange(dimension, 4).dim, len(nodes)))
+    for start in range(0, len(nodes), _BATCH):
+        batch = nodes[start : start + _BATCH]
+        a, b, *rest = slopes @ np.ascontiguousarray((batch - batch[:, :1]).T)[:, None]
+        products = a[0] * b[1] - a[1] * b[0]
+        for c in rest:
+            products *= c[2]
+            products += (a[1] * b[2] - a[2] * b[1]) * c[0] + (a[2] * b[0] - a[0] * b[2]) * c[1]
+        values[:, start : start + _BATCH] = products
     return values
+
+
+@cache
+def _slopes_at_samples(dimension: int) -> np.ndarray:
+    samples = np.asarray(lagrange(dimension, 4).points)
+    return np.ascontiguousarray(lagrange(dimension, 2).tabulate(1, samples)[1:, :, :, 0])
 
 
 def distortion(nodes: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import basix.ufl
 import dolfinx
@@ -27,6 +27,7 @@ from hpc_pnps.geometry.cells import (
 )
 
 
+@cache
 def element(dimension: int, degree: int, vector: bool = False) -> basix.ufl._ElementBase:
     """Continuous Lagrange elements; piecewise constants for degree 0."""
     return basix.ufl.element(
@@ -105,7 +106,7 @@ class Domain:
     def is_water(self) -> np.ndarray:
         return np.asarray(np.array([m.water for m in self.layout.materials])[self.material])
 
-    @property
+    @cached_property
     def nodes(self) -> np.ndarray:
         """(cells, nodes of a cell, dimension), in nm."""
         geometry = self.mesh.geometry

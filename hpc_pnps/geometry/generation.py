@@ -50,6 +50,7 @@ def generate(layout: Layout, dimension: int, sizes: SizeField, opening: float) -
             size = min(size, np.maximum(spots[:, 3], 0.6 * apart - spots[:, 3]).min())
         return size
 
+    sizes(0, 0, 0)  # compiles it, which must not fail inside Gmsh
     for _ in range(_ATTEMPTS):
         try:
             cells = untangle(_mesh(layout, dimension, size_at, opening * shrink))

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
 import shapely
 
+from hpc_pnps._compilation import compiled, pointer
 from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Electrolyte
 from hpc_pnps.case.layout import Boundary, Layout, Material, Segment
 from hpc_pnps.case.section import rings
@@ -115,42 +119,31 @@ class SizeField:
         # Each feature is a piece of the cross-section (as r + iz) and the size on it.
         walls, edges = self._walls(electrolyte, dimension), self._edges()
         features = [*walls, *edges]
-        self._growth = np.full(len(features), grading.growth)
+        growth = np.full(len(features), grading.growth)
         if dimension == 3 and grading.layering:  # the access resistance lies well off the edges
             ease = grading.layering.ease_at(layout, np.array([edge[0].imag for edge in edges]))
-            self._growth[len(walls) :] *= np.minimum(0.6 * ease**0.25, 1)
-        self._on_wall = np.array([feature[3] for feature in features], dtype=bool)
+            growth[len(walls) :] *= np.minimum(0.6 * ease**0.25, 1)
         self._start = np.array([feature[0] for feature in features], dtype=complex)
         self._along = np.array([feature[1] for feature in features], dtype=complex) - self._start
         self._size = np.array([feature[2] for feature in features])
-        self._inverse = self._along.conj() / np.maximum(np.abs(self._along) ** 2, 1e-300)
+        ends = (part for ends in (self._start, self._along) for part in (ends.real, ends.imag))
+        self._features = np.column_stack([*ends, self._size, growth, [f[3] for f in features]])
 
+        self._on_molecule, place = 0.0, (0.0, 0.0, 0.0)
         if (sphere := layout.molecule) is not None:
+            place = sphere.r_nm, sphere.z_nm, sphere.radius_nm
             self._on_molecule = grading.molecule * sphere.radius_nm
             if grading.layering is None:
                 body = next(m for m in layout.materials if m.shape is sphere)
                 layer = electrolyte.layer_thickness_nm(body.charge_e_per_nm3 * sphere.radius_nm / 3)
                 self._on_molecule = min(self._on_molecule, grading.layer * layer / 2)
+        self._rules = np.array(
+            [self._largest, *place, self._on_molecule, grading.growth, grading.halo, grading.gap]
+        )
+        self._tables = pointer(self._rules), pointer(self._features), len(features)
 
     def __call__(self, x: float, y: float, z: float) -> float:
-        grading, size, to_wall = self._grading, self._largest, math.inf
-        sphere = self._layout.molecule
-        if sphere is not None:
-            depth = math.hypot(x - sphere.r_nm, y, z - sphere.z_nm) - sphere.radius_nm
-            # Slower growth close to the molecule, where the forces are made.
-            near = min(abs(depth), 2 * sphere.radius_nm)
-            size = min(
-                size, self._on_molecule + grading.growth * (abs(depth) - near * (1 - grading.halo))
-            )
-        if len(self._size):
-            offset = complex(math.hypot(x, y), z) - self._start
-            t = np.minimum(np.maximum((offset * self._inverse).real, 0.0), 1.0)
-            distance = np.abs(offset - t * self._along)
-            size = min(size, (self._size + self._growth * distance).min())
-            if sphere is not None and abs(depth) < sphere.radius_nm:
-                to_wall = distance[self._on_wall].min(initial=math.inf)
-                size = min(size, grading.gap * math.sqrt((abs(depth) + to_wall) * sphere.radius_nm))
-        return float(size)
+        return float(_size_at()(x, y, z, *self._tables))
 
     def expected_cells(self, dimension: int) -> float:
         """A rough count: the sum over the features of the cells that their grading takes."""
@@ -241,6 +234,14 @@ class SizeField:
                         size = self._grading.edge * self._narrowest * blunt
                         features.append((point, point, size * self._remoteness(point) ** 1.5, True))
         return features
+
+
+@cache
+def _size_at() -> Callable[..., float]:
+    function = compiled("geometry/sizes.c").size_at
+    function.restype = ctypes.c_double
+    function.argtypes = [*[ctypes.c_double] * 3, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int]
+    return function
 
 
 def _wall_ions(

@@ -7,7 +7,6 @@ from ufl import dot, grad
 
 from hpc_pnps.physics import unknowns
 from hpc_pnps.physics.symbols import SLIPPING, Symbols
-from hpc_pnps.physics.terms import wall_stress
 
 
 def volume_charge(s: Symbols) -> ufl.Form:
@@ -28,16 +27,6 @@ def laplacian(s: Symbols) -> ufl.Form:
 def unit_source(s: Symbols) -> ufl.Form:
     """∫ v."""
     return s.in_water(s.test("quadratic"))
-
-
-def coarse_viscous_stress(s: Symbols) -> ufl.Form:
-    """∫ 2η ε(u) : ε(v) for linear elements: the coarse level of the velocity's multigrid."""
-    u, v = s.trial("linear_velocity"), s.test("linear_velocity")
-    return s.in_water(2 * unknowns.viscosity(s) * s.coordinates.strain_product(u, v, s.water))
-
-
-def coarse_slip(s: Symbols) -> ufl.Form:
-    return wall_stress(s, s.trial("linear_velocity"), s.test("linear_velocity"))
 
 
 def wall_friction(s: Symbols) -> ufl.Form:

@@ -137,7 +137,7 @@ class Meshes:
     def cellwise(self, function: fem.Function) -> np.ndarray:
         """(cells of the domain, nodes of a cell, components); zero where it is not defined."""
         space = function.function_space
-        nodal = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
+        nodal = function.x.array.reshape(-1, space.dofmap.bs).take(space.dofmap.list, axis=0)
         values = np.zeros((len(self.domain.material), *nodal.shape[1:]))
         values[self.cells_of(space)] = nodal
         return values
@@ -161,7 +161,8 @@ class Meshes:
 
     def nodes_among(self, space: fem.FunctionSpace, larger: fem.FunctionSpace) -> np.ndarray:
         """Each node's index in a space that has it too: on the whole mesh, or of more degrees."""
-        index = np.zeros(fem.Function(space).x.array.size, np.int32)
+        count = space.dofmap.index_map
+        index = np.zeros(count.size_local + count.num_ghosts, np.int32)
         cells = slice(None) if larger.mesh is space.mesh else self.parent
         index[space.dofmap.list] = larger.dofmap.list[cells, : space.dofmap.list.shape[1]]
         return index

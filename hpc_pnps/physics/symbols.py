@@ -26,7 +26,6 @@ Space = Literal[
     "cell",
     "water_cell",
     "linear",
-    "linear_velocity",
     "points",  # of the quadrature, in the water
 ]
 
@@ -80,7 +79,6 @@ class Elements:
             "pressure": (True, self.pressure_order, False),
             "quadratic": (True, 2, False),
             "linear": (True, 1, False),
-            "linear_velocity": (True, 1, True),
             "cell": (False, 0, False),
             "water_cell": (True, 0, False),
         }

@@ -104,20 +104,16 @@ def _force(s: Symbols) -> Expr:
 
 
 def slip(s: Symbols) -> ufl.Form:
-    """∮ p̃ n·v, and `wall_stress`."""
-    v = s.test("velocity")
-    return wall_stress(s, s.velocity, v) + s.on_surface(s.pressure * dot(s.normal, v), SLIPPING)
-
-
-def wall_stress(s: Symbols, u: Expr, v: Expr) -> ufl.Form:
-    """Navier's friction ∮ (η / b) uₜ·vₜ, with u·n = 0 by Nitsche's symmetric method."""
+    """∮ p̃ n·v, and Navier's friction ∮ (η / b) uₜ·vₜ, with u·n = 0 by Nitsche's symmetric method."""
+    u, v = s.velocity, s.test("velocity")
     n, k = s.normal, s.elements.velocity_order
     height = abs(ufl.JacobianDeterminant(s.water)) / FacetJacobianDeterminant(s.water)
     penalty = NITSCHE * k * (k + s.elements.dimension - 1) / height
     un, vn = dot(u, n), dot(v, n)
     normal = penalty * un * vn - 2 * (dot(grad(u) * n, n) * vn + dot(grad(v) * n, n) * un)
     eta = s.viscosity * s.wall_viscosity if s.has_laws else s.viscosity
-    return s.on_surface(eta * (normal + (dot(u, v) - un * vn) / s.slip_length), SLIPPING)
+    friction = (dot(u, v) - un * vn) / s.slip_length
+    return s.on_surface(s.pressure * vn + eta * (normal + friction), SLIPPING)
 
 
 def sealing(s: Symbols) -> ufl.Form:

@@ -15,6 +15,7 @@ from hpc_pnps.geometry.domain import Domain
 from hpc_pnps.physics.equations import Equations, Fields
 from hpc_pnps.physics.observables import Observables, measure
 from hpc_pnps.physics.spaces import Meshes
+from hpc_pnps.physics.symbols import VELOCITY
 from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.solvers import auxiliary
 from hpc_pnps.solvers.mobility import Mobility, mobility, moving
@@ -60,14 +61,15 @@ class Level:
             self._converged_fast = (
                 progress.iterations <= (10 if within else 7) and self.domain.dimension == 3
             )
-            if self.problem.mobility:
-                self.mobility = mobility(systems)
-            self._permeability = systems.permeability
             self._window = auxiliary.window(workspace, self.equations)
-            if self._window is not None and settings.estimate_error:
+            if self.problem.mobility:
+                self.mobility = mobility(systems, self._window, settings.accuracy**0.5 / 20)
+                self._wake = self.mobility.motions[2][VELOCITY]
+            elif self._window is not None and settings.estimate_error:
                 axis = np.eye(self.domain.dimension)[-1]
                 with phase("estimate"), moving(systems, axis, 0.03) as wake:
                     self._wake = self.equations.meshes.cellwise(wake)
+            self._permeability = systems.permeability
             false_forces = false_forces_pN(systems, self._window)
         with phase("outputs"):
             return measure(self.equations, self._window, false_forces)

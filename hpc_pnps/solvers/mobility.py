@@ -14,7 +14,7 @@ from hpc_pnps._collective import total
 from hpc_pnps._timing import phase
 from hpc_pnps.case.layout import Boundary
 from hpc_pnps.physics import scales
-from hpc_pnps.physics.equations import Equations
+from hpc_pnps.physics.equations import Equations, Fields
 from hpc_pnps.physics.spaces import owned
 from hpc_pnps.physics.symbols import FLOW, VELOCITY
 from hpc_pnps.solvers.systems import Systems
@@ -28,37 +28,40 @@ class Mobility:
     """Velocity over force for a sphere that is free to rotate, in units of 1 / 6πηa."""
 
     tensor: np.ndarray  # (3, 3) in (r, θ, z); in 2D only the axial entry is a number
-    flows: list[np.ndarray]  # the cell-wise velocity of each translation
+    motions: dict[int, Fields]  # the flow round each
+
+    @property
+    def flows(self) -> list[np.ndarray]:
+        """The cell-wise velocity of each translation."""
+        return [fields[VELOCITY] for motion, fields in self.motions.items() if motion < 3]
 
     def error_against(self, exact: Mobility) -> float:
         return float(np.nanmax(np.abs(np.diag(self.tensor) / np.diag(exact.tensor) - 1)))
 
 
-def mobility(systems: Systems) -> Mobility:
-    """Leaves the fields as they were."""
+def mobility(systems: Systems, start: fem.Function | Mobility, rtol: float) -> Mobility:
+    """From the window, or from a coarser solution. Leaves the fields as they were."""
     equations, domain = systems.equations, systems.equations.domain
     assert domain.layout.molecule is not None
-    tensor = np.full((3, 3), np.nan)
+    found = Mobility(np.full((3, 3), np.nan), {})
     with phase("Stokes"):
-        if domain.dimension == 2:
-            flows = _solve(systems, (2,), tensor)
-        elif not domain.half:
-            flows = _solve(systems, _EVEN + _ODD, tensor)
-        else:
-            flows = _solve(systems, _EVEN, tensor)
-            if domain.layout.molecule.r_nm == 0:
-                tensor[1, 1] = tensor[0, 0]
-            else:
-                conditions = replace(equations.conditions, odd_flow=True)
-                odd = Equations(equations.meshes, equations.elements, conditions)
-                odd.load(equations.export())  # the viscosity follows the ions
-                with systems.workspace.nested() as workspace:
-                    flows += _solve(Systems(workspace, odd, systems.permeability), _ODD, tensor)
-    return Mobility(tensor, flows)
+        motions = (2,) if domain.dimension == 2 else _EVEN if domain.half else _EVEN + _ODD
+        _solve(systems, motions, start, rtol, found)
+        if domain.half and domain.layout.molecule.r_nm == 0:
+            found.tensor[1, 1] = found.tensor[0, 0]
+        elif domain.half:
+            conditions = replace(equations.conditions, odd_flow=True)
+            odd = Equations(equations.meshes, equations.elements, conditions)
+            odd.load(equations.export())  # the viscosity follows the ions
+            with systems.workspace.nested() as workspace:
+                _solve(Systems(workspace, odd, systems.permeability), _ODD, start, rtol, found)
+    return found
 
 
 @contextmanager
-def moving(systems: Systems, speed: np.ndarray, rtol: float | None) -> Iterator[fem.Function]:
+def moving(
+    systems: Systems, speed: np.ndarray, rtol: float | None, guess: Fields | None = None
+) -> Iterator[fem.Function]:
     """Within this, the flow is that round the molecule as its surface moves so through still
     water. Without `rtol` it is left unsolved."""
     equations = systems.equations
@@ -66,29 +69,44 @@ def moving(systems: Systems, speed: np.ndarray, rtol: float | None) -> Iterator[
     surface = equations.meshes.nodes_on(velocity.function_space, Boundary.MOLECULE)
     with equations.undriven():
         velocity.x.array[:] = pressure.x.array[:] = 0.0
+        for name, values in (guess or {}).items():
+            equations.meshes.assign(equations.fields[name], values)
+        velocity.x.array[equations.fixed[VELOCITY]] = 0.0
         velocity.x.array.reshape(-1, equations.domain.dimension)[surface] = speed
-        for name, change in systems.stokes_within(3 * rtol**0.5).step(rtol).items() if rtol else ():
+        for name, change in systems.stokes_within(3 * rtol).step(rtol).items() if rtol else ():
             equations.fields[name].x.array[:] += change
         yield velocity
 
 
-def _solve(systems: Systems, motions: tuple[int, ...], tensor: np.ndarray) -> list[np.ndarray]:
-    """Fill in the entries of the tensor that these motions give."""
+def _solve(
+    systems: Systems,
+    motions: tuple[int, ...],
+    start: fem.Function | Mobility,
+    rtol: float,
+    found: Mobility,
+) -> None:
+    """Fill in what these motions give."""
     equations, meshes = systems.equations, systems.equations.meshes
-    domain, velocity = equations.domain, equations.fields[VELOCITY]
+    domain, space = equations.domain, equations.space("velocity")
     sphere = domain.layout.molecule
     assert sphere is not None
-    surface = meshes.nodes_on(velocity.function_space, Boundary.MOLECULE)
-    arms = meshes.node_positions(velocity.function_space)[surface] - [sphere.r_nm, 0, sphere.z_nm]
-    solutions, reactions, flows = [], [], []
-    for motion in motions:
+    surface, centre = meshes.nodes_on(space, Boundary.MOLECULE), [sphere.r_nm, 0, sphere.z_nm]
+
+    def rigid(motion: int, points: np.ndarray) -> np.ndarray:
         axis = np.eye(3)[motion % 3]
-        rigid = np.cross(axis, arms) if motion > 2 else axis[3 - domain.dimension :]
-        with moving(systems, rigid, 1e-5):
+        return np.cross(axis, points - centre) if motion > 2 else axis[3 - domain.dimension :]
+
+    solutions, reactions, on_surface = [], [], meshes.node_positions(space)[surface]
+    for motion in motions:
+        if isinstance(start, Mobility):
+            guess = start.motions[motion]
+        else:
+            guess = {VELOCITY: meshes.cellwise(start) * rigid(motion, domain.nodes)}
+        with moving(systems, rigid(motion, on_surface), rtol, guess):
             parts = {name: owned(equations.fields[name]) for name in FLOW}
             solutions.append(np.concatenate([*parts.values()]))
             reactions.append(np.concatenate([equations.residual(n)[: len(parts[n])] for n in FLOW]))
-            flows += [meshes.cellwise(velocity)] * (motion < 3)
+            found.motions[motion] = {n: meshes.cellwise(equations.fields[n]) for n in FLOW}
     # Tested with the solutions themselves, the resistance is exact to second order.
     resistance = domain.copies * np.array(
         [[total(domain.comm, solution * r) for r in reactions] for solution in solutions]
@@ -97,5 +115,4 @@ def _solve(systems: Systems, motions: tuple[int, ...], tensor: np.ndarray) -> li
     inverse = stokes * np.linalg.inv((resistance + resistance.T) / 2)
     slots = [slot for slot, motion in enumerate(motions) if motion < 3]
     axes = [motions[slot] for slot in slots]
-    tensor[np.ix_(axes, axes)] = inverse[np.ix_(slots, slots)]
-    return flows
+    found.tensor[np.ix_(axes, axes)] = inverse[np.ix_(slots, slots)]

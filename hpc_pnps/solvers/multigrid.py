@@ -30,7 +30,8 @@ class Multigrid:
         fixed: np.ndarray,
         coarse: Sequence[Integral] = (),
     ) -> None:
-        """`coarse` sums to the operator on linear elements. Else Galerkin's product is used."""
+        """`coarse` sums to the operator, and is assembled on linear elements too. Else
+        Galerkin's product is used."""
         self._coarse = coarse
         self._workspace, self._meshes, self._space, self._fixed = workspace, meshes, space, fixed
         self._linear = meshes.space(space.mesh is meshes.water, 1, space.dofmap.bs > 1)
@@ -71,37 +72,44 @@ class Multigrid:
                 width = self._space.dofmap.bs
                 smoother.setPythonContext(ColumnSmoother(self._workspace, self._columns, width))
             if self._coarse:
-                coarse = self._workspace.own(matrix_of(self._meshes, self._coarse))
+                forms = [form.between([self._linear] * 2) for form in self._coarse]
+                coarse = self._workspace.own(matrix_of(self._meshes, forms))
                 constrain(coarse, np.flatnonzero(self._fixed_on_linear))
                 self._add_rigid_motions(coarse)
                 pc.getMGCoarseSolve().setOperators(coarse)
 
     @cached_property
     def _fixed_on_linear(self) -> np.ndarray:
-        fine, coarse = fem.Function(self._space), fem.Function(self._linear)
-        fine.x.array[self._fixed] = 1
-        self._meshes.assign(coarse, self._meshes.cellwise(fine))
-        return np.asarray(coarse.x.array > 0.5)
+        fixed, width = fem.Function(self._space).x.array.copy(), self._space.dofmap.bs
+        fixed[self._fixed] = 1
+        vertices = self._meshes.nodes_among(self._linear, self._space)
+        return np.asarray(fixed.reshape(-1, width)[vertices].ravel() > 0)
 
     def _make_prolongation(self) -> PETSc.Mat:
         """Interpolation that keeps fixed and free entries apart on both levels."""
         fine, coarse, width = self._space.dofmap, self._linear.dofmap, self._space.dofmap.bs
         own, dimension = fine.index_map.size_local, self._meshes.domain.dimension
-        place = np.empty(own + fine.index_map.num_ghosts, np.int64)
-        place[fine.list.ravel()] = np.arange(fine.list.size)
-        cell, node = np.divmod(place[:own], fine.list.shape[1])  # one for each node
+        slot = np.empty(own + fine.index_map.num_ghosts, np.int64)
+        slot[fine.list.ravel()] = np.arange(fine.list.size)
+        cell, node = np.divmod(slot[:own], fine.list.shape[1])  # one for each node
         points = np.asarray(lagrange(dimension, degree_of(self._space)).points)
-        weights = shape_functions(dimension, 1, points)[node].repeat(width, axis=0)
-        vertices = coarse.list[cell].repeat(width, axis=0)
-        component = np.tile(np.arange(width), own)[:, None]
-        fixed = np.isin(np.arange(own * width), self._fixed)[:, None]
-        keep = (weights > 1e-12) & (self._fixed_on_linear[width * vertices + component] == fixed)
-        numbers = coarse.index_map.local_to_global(vertices.ravel()).reshape(vertices.shape)
-        starts, columns = np.cumsum([0, *keep.sum(axis=1)]), (width * numbers + component)[keep]
+        table = shape_functions(dimension, 1, points)
+        row, corner = np.nonzero((table > 1e-12)[node])
+        vertex, weights = coarse.list[cell[row], corner], table[node[row], corner].repeat(width)
+        numbers = np.append(np.arange(*coarse.index_map.local_range), coarse.index_map.ghosts)
+        rows, local, columns = (
+            (width * nodes[:, None] + np.arange(width)).ravel()
+            for nodes in (row, vertex, numbers[vertex])
+        )
+        fixed = np.zeros(len(slot) * width, bool)
+        fixed[self._fixed] = True
+        (keep,) = np.nonzero(fixed[rows] == self._fixed_on_linear[local])
+        keep = keep[np.argsort(rows[keep], kind="stable")]
+        starts = np.append(0, np.cumsum(np.bincount(rows[keep], minlength=own * width)))
         return PETSc.Mat().createAIJ(
             ((own * width, None), (owned_size(self._linear), None)),
             bsize=width,
-            csr=(starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), weights[keep]),
+            csr=(starts.astype(PETSc.IntType), columns[keep].astype(PETSc.IntType), weights[keep]),
             comm=self._workspace.comm,
         )
 

@@ -48,6 +48,6 @@ def false_forces_pN(systems: Systems, window: fem.Function | None) -> np.ndarray
         step, load = fem.Function(space), -alone.residual(POTENTIAL)
         with systems.workspace.nested() as workspace:
             matrix = workspace.own(systems.poisson.matrix.copy())
-            solve_assembled(workspace, meshes, matrix, known, load, step, 1e-5)
+            solve_assembled(workspace, meshes, matrix, known, load, step, 1e-3)
         potential.x.array[:] += step.x.array
         return forces_pN(alone, window)

@@ -154,11 +154,7 @@ class Systems:
         kind = name.rstrip("0123456789")
         if kind not in self._cycles:
             fixed = equations.fixed[name]
-            terms = [
-                integrals.coarse_viscous_stress,
-                *[integrals.coarse_slip] * equations.model.slips,
-            ]
-            coarse = [equations.bind(term) for term in terms if name == VELOCITY]
+            coarse = equations.jacobian(name, name) if name == VELOCITY else ()
             self._cycles[kind] = Multigrid(self.workspace, equations.meshes, space, fixed, coarse)
         return self._cycles[kind]
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from hpc_pnps._collective import all_or_none, from_root, on_root
 from hpc_pnps._timing import phase
-from hpc_pnps.assembly.compilation import loops
+from hpc_pnps.assembly.sparsity import loops
 from hpc_pnps.batch.farm import Farm
 from hpc_pnps.batch.progress import log
 from hpc_pnps.batch.signals import StopRequest

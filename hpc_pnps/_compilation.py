@@ -28,8 +28,9 @@ _FLAGS += " -march=native" * (platform.machine() == "x86_64")
 
 
 @cache
-def loops() -> ctypes.CDLL:
-    return library(source_of("loops.c"))
+def compiled(*files: str, head: str = "") -> ctypes.CDLL:
+    """Some of the package's C files, by their paths within it."""
+    return library(head + "".join(map(source_of, files)))
 
 
 def pointer(array: np.ndarray | None) -> ctypes.c_void_p:
@@ -61,7 +62,7 @@ def library(source: str) -> ctypes.CDLL:
             compiler = _compiler()
             _clear_old_drafts(folder)
             draft = Path(tempfile.mkdtemp(prefix=f"{folder.name}-", dir=folder.parent))
-            (draft / "form.c").write_text(source_of("lanes.h") + source)
+            (draft / "form.c").write_text(source)
             command = [*compiler, *_flags(), "-shared", "-fPIC", "form.c", "-o", "form.so", "-lm"]
             # In a session of its own, so that a signal to the job does not read as an error.
             subprocess.run(
@@ -80,7 +81,7 @@ def library(source: str) -> ctypes.CDLL:
     except (OSError, subprocess.CalledProcessError) as error:
         reason = getattr(error, "stderr", b"").decode(errors="replace").strip()[:300] or error
         raise SetupError(
-            f"Cannot compile the weak forms in {folder.parent}: {reason}. Check the C compiler and "
+            f"Cannot compile the solver's kernels in {folder.parent}: {reason}. Check the C compiler and "
             "HPC_PNPS_CFLAGS, and set HPC_PNPS_CACHE to a writable folder."
         ) from error
 
@@ -94,13 +95,13 @@ def _clear_old_drafts(folder: Path) -> None:
 
 
 def folder_of(source: str) -> Path:
-    identity = [source_of("lanes.h"), source, *_flags(), _processor()]
+    identity = [source, *_flags(), _processor()]
     return _cache() / hashlib.sha256(" ".join(identity).encode()).hexdigest()[:24]
 
 
 @cache
 def source_of(name: str) -> str:
-    return Path(__file__).with_name(name).read_text()
+    return Path(__file__).parent.joinpath(name).read_text()
 
 
 def _flags() -> list[str]:
@@ -139,6 +140,6 @@ def _compiler() -> list[str]:
         if command and shutil.which(command[0]):
             return command
     raise SetupError(
-        f"The weak forms need a C compiler, and {choices[0]} was not found. Install one "
+        f"The solver's kernels need a C compiler, and {choices[0]} was not found. Install one "
         "(Debian, Ubuntu: apt install gcc; RHEL: dnf install gcc), load its module, or set CC."
     )
