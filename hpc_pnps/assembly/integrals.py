@@ -50,7 +50,10 @@ def pieces_of(form: ufl.Form, acting: bool) -> list[Piece]:
         sums[key] = sums.get(key, 0) + each.integrand()
     with phase("start-up"):
         found = {k: translate(e, k[0], k[1] is not None, acting) for k, e in sums.items()}
-        return [Piece(*key, x, library(source_of("assembly/lanes.h") + x.source).integrand) for key, x in found.items()]
+        return [
+            Piece(*key, x, library(source_of("assembly/lanes.h") + x.source).integrand)
+            for key, x in found.items()
+        ]
 
 
 class _Field(ctypes.Structure):

@@ -145,9 +145,7 @@ class _Translator:
             case u.Abs():
                 code = f"EACH(__builtin_fabs, {self.value(operands[0], part, indices)[_PLAIN]})"
             case _:
-                raise NotImplementedError(
-                    f"{type(e).__name__} has no translation into C"
-                )
+                raise NotImplementedError(f"{type(e).__name__} has no translation into C")
         return {_PLAIN: self.name(code)}
 
     def field(self, f: Any, slot: Slot) -> Factors:

@@ -20,57 +20,69 @@ typedef struct {
     int lower, single; /* only that triangle of a symmetric one; in that precision */
 } Matrix;
 
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLLED(k, count) _Pragma("GCC unroll 10") for (int k = 0; k < (count); k++)
+
 /* Enough sums at once to keep the multipliers busy, and few enough to stay in registers. */
-#define COLUMNS(width)                                                                  \
-    for (; m + width <= columns; m += width) {                                          \
-        V sum[width] = {0};                                                             \
-        for (int n = 0; n < rows; n++)                                                  \
-            _Pragma("GCC unroll 10") for (int k = 0; k < width; k++)                    \
-                sum[k] += table[n * columns + m + k] * in[n];                           \
-        _Pragma("GCC unroll 10") for (int k = 0; k < width; k++) out[m + k] = sum[k];   \
+#define COLUMNS(width)                                                                      \
+    for (; (width) * ways <= 12 && m + (width) <= columns; m += (width)) {                  \
+        V sum[3][width];                                                                    \
+        UNROLLED(w, ways) UNROLLED(k, width) sum[w][k] = (V){0};                            \
+        for (int n = 0; n < rows; n++)                                                      \
+            UNROLLED(k, width) UNROLLED(w, ways)                                            \
+                sum[w][k] += table[n * columns + m + k] * in[w * rows + n];                 \
+        UNROLLED(w, ways) UNROLLED(k, width) out[w * columns + m + k] = sum[w][k];          \
     }
 
-static void multiply(const V *restrict in, const double *restrict table, int rows, int columns,
-                     V *restrict out) {
+INLINE void multiply_so(int ways, const V *restrict in, const double *restrict table, int rows,
+                        int columns, V *restrict out) {
     int m = 0;
-    COLUMNS(10) COLUMNS(6) COLUMNS(4) COLUMNS(2) COLUMNS(1)
+    COLUMNS(10) COLUMNS(5) COLUMNS(4) COLUMNS(2) COLUMNS(1)
+}
+
+/* One to three rows of `in`, times a table. Together they share its loads. */
+static void multiply(int ways, const V *in, const double *table, int rows, int columns, V *out) {
+    if (ways == 1) multiply_so(1, in, table, rows, columns, out);
+    else if (ways == 2) multiply_so(2, in, table, rows, columns, out);
+    else multiply_so(3, in, table, rows, columns, out);
 }
 
 static V *evaluate(const Field *f, int first, int used, V *nodal, V *out) {
-    const int *nodes[LANES];
-    for (int l = 0; l < LANES; l++) /* spare lanes repeat a cell, so that they stay finite */
-        nodes[l] = f->nodes + (size_t)f->count * f->cells[first + (l < used ? l : 0)];
-    for (int c = 0; c < f->width; c++, out += f->rows) {
-        V *to = f->table ? nodal : out;
-        for (int i = 0; i < f->count; i++) {
-            V value;
-            for (int l = 0; l < LANES; l++) value[l] = f->values[(size_t)f->width * nodes[l][i] + c];
-            to[i] = value;
+    const int *nodes[LANES], count = f->count, width = f->width;
+    UNROLLED(l, LANES) /* spare lanes repeat a cell, so that they stay finite */
+        nodes[l] = f->nodes + (size_t)count * f->cells[first + (l < used ? l : 0)];
+    V *to = f->table ? nodal : out;
+    for (int i = 0; i < count; i++) {
+        const double *at[LANES];
+        UNROLLED(l, LANES) at[l] = f->values + (size_t)width * nodes[l][i];
+        for (int c = 0; c < width; c++) {
+            V value = {0};
+            UNROLLED(l, LANES) value[l] = at[l][c];
+            to[c * count + i] = value;
         }
-        if (f->table) multiply(nodal, f->table, f->count, f->rows, out);
     }
-    return out;
+    if (f->table) multiply(width, nodal, f->table, count, f->rows, out);
+    return out + width * f->rows;
 }
 
 static void add_vector(const Field *test, int first, int used, const V *in, V *nodal) {
-    for (int c = 0; c < test->width; c++) {
-        multiply(in + c * test->rows, test->transposed, test->rows, test->count, nodal);
-        for (int l = 0; l < used; l++) {
-            const int *nodes = test->nodes + (size_t)test->count * test->cells[first + l];
-            for (int i = 0; i < test->count; i++)
-                test->values[(size_t)test->width * nodes[i] + c] += nodal[i][l];
+    const int count = test->count, width = test->width;
+    multiply(width, in, test->transposed, test->rows, count, nodal);
+    for (int l = 0; l < used; l++) {
+        const int *nodes = test->nodes + (size_t)count * test->cells[first + l];
+        for (int c = 0; c < width; c++) {
+            const double *own = (const double *)(nodal + c * count) + l;
+            for (int i = 0; i < count; i++) test->values[(size_t)width * nodes[i] + c] += own[LANES * i];
         }
     }
 }
-
-#define INLINE static inline __attribute__((always_inline))
 
 /* The integrand's factors, times one trial function. */
 INLINE void weigh(int slots, int n, int rows, const V *restrict in, const double *restrict basis,
                   V *restrict column) {
     for (int q = 0; q < n; q++) {
         double at[4];
-        _Pragma("GCC unroll 4") for (int b = 0; b < slots; b++) at[b] = basis[b * n + q];
+        UNROLLED(b, slots) at[b] = basis[b * n + q];
         for (int a = q; a < rows; a += n) {
             V sum = in[a] * at[0];
             _Pragma("GCC unroll 4") for (int b = 1; b < slots; b++) sum += in[b * rows + a] * at[b];
@@ -89,8 +101,8 @@ INLINE void scatter(int high, int wide, int lower, int single, const Field *test
         const int64_t start = matrix->starts[nodes[i]], length = matrix->starts[nodes[i] + 1] - start;
         for (int j = 0; j < trials; j++) {
             if (lower && nodes[j] > nodes[i]) continue;
-            _Pragma("GCC unroll 3") for (int c = 0; c < high; c++)
-                _Pragma("GCC unroll 3") for (int e = 0; e < wide; e++) {
+            UNROLLED(c, high)
+                UNROLLED(e, wide) {
                     int64_t to = (start * high + c * length + place[j]) * wide + e;
                     int from = lower && e > c ? ((e * wide + c) * trials + i) * tests + j
                                               : ((c * wide + e) * trials + j) * tests + i;
@@ -106,14 +118,15 @@ static void add_matrix(const Field *test, const Field *trial, const Matrix *matr
                        int first, int used, const V *in, V *scratch) {
     const int rows = test->rows, tests = test->count, trials = trial->count;
     const int high = test->width, wide = trial->width, slots = trial->rows / n;
-    V *column = scratch, *element = scratch + rows;
+    V *column = scratch, *element = scratch + 2 * rows;
     for (int block = 0; block < high * wide; block++, in += slots * rows) {
         if (matrix->lower && block % wide > block / wide) continue;
         for (int j = 0; j < trials; j++) {
             const double *basis = trial->table + j * trial->rows;
-#define WEIGH(k) if (slots == k) weigh(k, n, rows, in, basis, column)
+#define WEIGH(k) if (slots == k) weigh(k, n, rows, in, basis, column + j % 2 * rows)
             WEIGH(1); WEIGH(2); WEIGH(3); WEIGH(4);
-            multiply(column, test->transposed, rows, tests, element + (block * trials + j) * tests);
+            V *pair = element + (block * trials + j - j % 2) * tests;
+            if (j % 2 || j == trials - 1) multiply(1 + j % 2, column, test->transposed, rows, tests, pair);
         }
     }
     for (int l = 0; l < used; l++) { /* the usual shapes get loops of their own */
@@ -128,9 +141,9 @@ static void add_matrix(const Field *test, const Field *trial, const Matrix *matr
 int integrate(Integrand *integrand, int n, const double *weights, const double *constants,
               int cells, int count, const Field *fields, const Field *test, const Field *trial,
               const Matrix *matrix) {
-    size_t inputs = 0, outputs = test->width * test->rows, spare = test->count + test->rows;
+    size_t inputs = 0, outputs = test->width * test->rows, spare = 3 * test->count + 2 * test->rows;
     for (int f = 0; f < count; f++)
-        inputs += fields[f].width * fields[f].rows, spare += fields[f].count;
+        inputs += fields[f].width * fields[f].rows, spare += 3 * fields[f].count;
     if (trial) outputs *= trial->width * trial->rows / n;
     if (trial) spare += test->count * test->width * trial->count * trial->width;
     V *in = aligned_alloc(sizeof(V), (inputs + outputs + spare) * sizeof(V));

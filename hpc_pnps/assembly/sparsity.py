@@ -41,7 +41,11 @@ class Pattern:
         self.columns = self.columns[: self.starts[-1]].copy()
 
     def matrix(
-        self, fill: Callable[[np.ndarray], None], widths: list[int], old: PETSc.Mat | None, blocked: bool
+        self,
+        fill: Callable[[np.ndarray], None],
+        widths: list[int],
+        old: PETSc.Mat | None,
+        blocked: bool,
     ) -> PETSc.Mat:
         """A new one, or the `old` one, with the entries that `fill` adds up. `widths` are the
         unknowns at a row's and at a column's node. Collective."""

@@ -43,7 +43,9 @@ class SymmetricMatrix:
         mask = np.zeros(self._nodes * self._width, bool)
         mask[fixed] = True
         self._code.constrain(self._matrix, self._nodes, pointer(mask))
-        self._inverses[:] = np.linalg.inv(self.blocks(np.arange(len(mask)).reshape(self._nodes, -1)))
+        self._inverses[:] = np.linalg.inv(
+            self.blocks(np.arange(len(mask)).reshape(self._nodes, -1))
+        )
 
     def blocks(self, unknowns: np.ndarray) -> np.ndarray:
         """The submatrix for each row of `unknowns`."""

@@ -128,7 +128,10 @@ def normals(nodes: np.ndarray, facet: np.ndarray) -> np.ndarray:
 def determinants(nodes: np.ndarray) -> np.ndarray:
     """(samples, cells). The determinant, of degree 3 at most, on the nodes of degree 4."""
     dimension = nodes.shape[2]
-    slopes, values = _slopes_at_samples(dimension), np.empty((lagrange(dimension, 4).dim, len(nodes)))
+    slopes, values = (
+        _slopes_at_samples(dimension),
+        np.empty((lagrange(dimension, 4).dim, len(nodes))),
+    )
     for start in range(0, len(nodes), _BATCH):
         batch = nodes[start : start + _BATCH]
         a, b, *rest = slopes @ np.ascontiguousarray((batch - batch[:, :1]).T)[:, None]

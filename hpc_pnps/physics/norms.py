@@ -21,7 +21,7 @@ class CellNorms:
         self._measure = np.abs(np.linalg.det(edges))
         if self.dimension == 2:
             self._measure *= 2 * np.pi * nodes[:, :3, 0].mean(axis=1)
-        self._inverse = np.linalg.inv(edges)
+        self._inverse = np.ascontiguousarray(np.linalg.inv(edges).transpose(1, 2, 0))
 
     @property
     def volumes(self) -> np.ndarray:
@@ -35,16 +35,19 @@ class CellNorms:
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """∫ |∇v|²."""
-        table, weights = _quadrature(self.dimension, values.shape[1])
-        squares = np.zeros((self._count, len(weights)))
-        for component in np.moveaxis(values[: self._count], 2, 0):
-            slopes = self._inverse @ np.tensordot(component, table[1:], axes=(1, 2))
-            squares += (slopes**2).sum(axis=1)
-        return np.asarray(self._measure * (squares @ weights))
+        table, weights = _quadrature(self.dimension, values.shape[1], lowered=2)
+        squares = np.zeros((len(weights), self._count))
+        for component in values[: self._count].T:
+            slopes = table[1:] @ np.ascontiguousarray(component)
+            for row in self._inverse:
+                squares += np.einsum("ac,aqc->qc", row, slopes) ** 2
+        return np.asarray(self._measure * (weights @ squares))
 
 
 @cache
-def _quadrature(dimension: int, nodes_of_a_cell: int) -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(
+    dimension: int, nodes_of_a_cell: int, lowered: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
     element = lagrange(dimension, degree_with(dimension, nodes_of_a_cell))
-    points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree)
-    return np.asarray(element.tabulate(1, points))[..., 0], np.asarray(weights)
+    points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree - lowered)
+    return np.ascontiguousarray(element.tabulate(1, points)[..., 0]), np.asarray(weights)

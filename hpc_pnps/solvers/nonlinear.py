@@ -124,7 +124,7 @@ class Iteration:
         steps, anderson = self._steps, convergence.Anderson(equations)
         step = getattr(steps, scheme.replace("-", "_"))
         accelerate = settings.acceleration and scheme != "newton"
-        last = best = math.inf
+        earlier = last = best = math.inf
         idle = calm = 0
         first = progress.iterations
         for _ in range(limit):
@@ -139,8 +139,9 @@ class Iteration:
                 raise SolveError(f"the {scheme} scheme diverged")
             if settings.stopping == "paper":
                 error = change = convergence.paper_change(equations, before, scheme)
-            else:  # in slow convergence, much more than the last update is still to come
-                error = change * max(1.0, min(change / max(last - change, 1e-300), 20))
+            else:  # what is still to come, if the updates go on falling as they have
+                least = 0.2 if change < last / 5 < earlier / 25 < math.inf else 1.0
+                error = change * max(least, min(change / max(last - change, 1e-300), 20))
             progress.iterations += 1
             progress.updates.append(change)
             whole_step = with_flow and not steps.damped
@@ -153,7 +154,7 @@ class Iteration:
             if accelerate and whole_step and change < 1:
                 anderson.mix(before)
             idle = 0 if change < best or ramping else idle + 1
-            best, last = min(best, change), change
+            best, earlier, last = min(best, change), last, change
             if settings.continuation and idle > 15:
                 break
             self._monitor()

@@ -9,6 +9,9 @@ DIRECT: Options = {
     "mat_mumps_icntl_14": 100,  # pivoting in a saddle point outgrows the default work space
 }
 
+# In 2D, MUMPS's own choice of ordering takes longer to find than the factors do.
+LEAST_FILL: Options = {"mat_mumps_icntl_7": 2}
+
 # Preconditioned on the left, the residual resembles the error, whatever the concentration.
 KRYLOV: Options = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 300}
 
@@ -52,7 +55,7 @@ HALF_SWEEPS: Options = {
 
 # Factorising is faster than any cycle on a small linear level.
 SMALL_LEVEL_UNKNOWNS = 12_000
-SMALL_LEVEL: Options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+SMALL_LEVEL: Options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", **LEAST_FILL}
 
 # PETSc's own factorisation is quicker to apply, but past this size ten times slower to make.
 TINY_LEVEL_UNKNOWNS = 4_000

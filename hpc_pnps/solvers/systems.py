@@ -136,7 +136,9 @@ class Systems:
         finish: Callable[[PETSc.PC], None],
         boltzmann: bool = False,
     ) -> BlockSystem:
-        options = presets.DIRECT if self.workspace.direct else options
+        if self.workspace.direct:
+            flat = self.equations.domain.dimension == 2
+            options = presets.DIRECT | (presets.LEAST_FILL if flat else {})
         solver = LinearSolver(self.workspace, prefix, options, finish)
         return BlockSystem(self.workspace, self.equations, self._jacobian, names, solver, boltzmann)
 
