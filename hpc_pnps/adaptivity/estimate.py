@@ -158,7 +158,7 @@ class Estimator:
         steps = Steps(self._systems, settings, warm=True)
         if self._at_rest:
             steps.poisson_boltzmann(tolerance=1e-4)
-            false_forces = false_forces_pN(self._systems, self._window)
+            false_forces = false_forces_pN(self._systems, self._window, settings)
             return measure(equations, self._window, false_forces), 0.0
 
         anderson, last = convergence.Anderson(equations), found
@@ -167,7 +167,7 @@ class Estimator:
             before = convergence.snapshot(equations)
             steps.hybrid(with_flow=True, rtols=(0.03, 0.03) if last is found else (0.1, 0.1))
             if last is found:
-                false_forces = false_forces_pN(self._systems, self._window)
+                false_forces = false_forces_pN(self._systems, self._window, settings)
             better = measure(equations, self._window, false_forces)
             moved, apart = (
                 max(*each.errors_against(better), *each.other_errors_against(better))

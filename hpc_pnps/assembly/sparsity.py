@@ -89,6 +89,8 @@ class Pattern:
         most = np.minimum(table[:own], [here, columns.size_global - here])
         most = most if blocked else (most * widths[1]).repeat(widths[0], axis=0)
         matrix.setPreallocationNNZ(tuple(most.T.astype(PETSc.IntType)))
+        # A rank without rows would not set this, and then wait for the others in vain.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         return matrix
 
     def _add(self, entries: np.ndarray, matrix: PETSc.Mat) -> None:

@@ -30,8 +30,10 @@ def locate(nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
     # From a poor start in a thin, curved cell, Newton's method finds a root outside it.
     place, depth = np.zeros(points[row].shape), np.full(len(row), -np.inf)
     centre = np.full(dimension, 1 / (dimension + 1))
-    for start in (centre, *(centre + 4 * np.asarray(lagrange(dimension, 2).points)) / 5):
+    for start in (centre, *(centre + 4 * np.asarray(lagrange(dimension, 4).points)) / 5):
         (lost,) = np.nonzero(~np.isin(row, row[depth > -_OUTSIDE]))
+        if len(lost) == 0:
+            break
         place[lost], depth[lost] = _inverted(nodes[cell[lost]], points[row[lost]], start)
     inside = np.flatnonzero(depth > -_OUTSIDE)
     inside = inside[np.argsort(-depth[inside])]

@@ -70,7 +70,7 @@ class Level:
                 with phase("estimate"), moving(systems, axis, 0.03) as wake:
                     self._wake = self.equations.meshes.cellwise(wake)
             self._permeability = systems.permeability
-            false_forces = false_forces_pN(systems, self._window)
+            false_forces = false_forces_pN(systems, self._window, settings)
         with phase("outputs"):
             return measure(self.equations, self._window, false_forces)
 

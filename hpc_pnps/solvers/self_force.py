@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from hpc_pnps._timing import phase
 from hpc_pnps.case.layout import Boundary
+from hpc_pnps.case.schema import Solver
 from hpc_pnps.physics.conditions import Conditions
 from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.isolated import isolated_potential
@@ -22,7 +23,7 @@ from hpc_pnps.solvers.auxiliary import solve_assembled
 from hpc_pnps.solvers.systems import Systems
 
 
-def false_forces_pN(systems: Systems, window: fem.Function | None) -> np.ndarray:
+def false_forces_pN(systems: Systems, window: fem.Function | None, settings: Solver) -> np.ndarray:
     """Laid out like `Observables.forces_pN`. Zero unless the molecule is a charged sphere."""
     real, meshes = systems.equations, systems.equations.meshes
     layout, electrolyte = real.domain.layout, real.electrolyte
@@ -46,8 +47,9 @@ def false_forces_pN(systems: Systems, window: fem.Function | None) -> np.ndarray
         systems.poisson.linearise(assemble=False)
         assert systems.poisson.matrix is not None
         step, load = fem.Function(space), -alone.residual(POTENTIAL)
+        rtol = min(10 * (settings.tolerance or settings.accuracy / 100), 1e-3)
         with systems.workspace.nested() as workspace:
             matrix = workspace.own(systems.poisson.matrix.copy())
-            solve_assembled(workspace, meshes, matrix, known, load, step, 1e-3)
+            solve_assembled(workspace, meshes, matrix, known, load, step, rtol)
         potential.x.array[:] += step.x.array
         return forces_pN(alone, window)
