@@ -39,6 +39,7 @@ class Setup:
     map: Map | None
     transport: Transport
     files: tuple[user_tables.DataFile, ...] = ()  # the tables of numbers that it names
+    flat_axis: bool = False  # a map's rows on the axis do without the whole tensor, and so are 2D
 
     def variant(self, values: Mapping[str, Any]) -> Case:
         """The case with some dotted keys changed, checked."""
@@ -72,16 +73,22 @@ def make_setup(
         axes = read_axes(sweep, folder)
         region = validated(Map, tables.pop("map"), "map") if "map" in tables else None
         transport = validated(Transport, tables.pop("transport", {}), "transport")
+        for key in {"filter_poles", "sampling_kHz", "noise_pA"} & transport.model_fields_set:
+            if not transport.filter_kHz and getattr(transport, key):
+                raise InputError(f"transport.{key} would have no effect. Set transport.filter_kHz.")
         swept = [key for axis in axes for key in axis.keys]
         if region and swept:
             raise InputError("map: a map chooses its own positions. Remove [sweep] or [map].")
         if region or any(key in POSITION_AXES or key.startswith("molecule.") for key in swept):
             tables.setdefault("molecule", {})
+        implied = False
         if region and region.r_nm > 0 and isinstance(tables["molecule"], Mapping):
+            implied = "mobility" not in tables["molecule"]
             tables["molecule"] = {"mobility": True, **tables["molecule"]}
         tables, files = _with_files(tables, folder)
         files += [axis.file for axis in axes if axis.file]
         setup = Setup(source, tables, validated(Case, tables), axes, region, transport, (*files,))
+        setup = replace(setup, flat_axis=implied and setup.case.solver.dimension == "auto")
         sized = tables.get("reservoir") or any(key.startswith("reservoir.") for key in swept)
         if sized or setup.case.pore.shape == "mesh" or _suits_the_default_box(setup):
             return setup

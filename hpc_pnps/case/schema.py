@@ -377,3 +377,9 @@ class Transport(Keys):
     )
     max_steps: Count = _key(2_000_000, "Most steps of one trajectory.", ge=100, le=10**10)
     seed: Count = _key(0, "Of the random numbers.", ge=0, le=2**63 - 1)
+    filter_kHz: Number = _key(
+        0, "The -3 dB frequency of the amplifier's Bessel filter. 0: no recording.", ge=0, le=1e8
+    )
+    filter_poles: Count = _key(4, "Of that filter.", ge=1, le=10)
+    sampling_kHz: Number = _key(0, "Of the recording. 0: five times `filter_kHz`.", ge=0, le=1e9)
+    noise_pA: Number = _key(0, "The root mean square of its noise, after the filter.", ge=0, le=1e9)

@@ -28,6 +28,7 @@ _NOT_PHYSICS = (
     "mesh.file",
     "molecule.position_nm",
 )
+_IN_2D = {"molecule.mobility": "auto"}
 _CHANGE_CONDUCTIVITY = ("electrolyte.concentration_mM", "electrolyte.temperature_K")
 
 
@@ -91,6 +92,8 @@ def case_of_row(setup: Setup, rows: Rows, row: int) -> Case:
     x, y, z = (values.pop(axis) for axis in POSITION_AXES)
     if not np.isnan(z):
         values["molecule.position_nm"] = (distance_from_axis(x, y), 0.0, z)
+    if setup.flat_axis and x == 0:
+        values |= _IN_2D
     return setup.variant(values | {"output.blockade": True} if rows.blockade else values)
 
 
@@ -118,7 +121,10 @@ def rows_of(setup: Setup, positions: np.ndarray | None = None) -> Rows:
             raise InputError("sweep: a molecule in your own mesh cannot be moved. Remove the axis.")
         for values, members in (groups or {(): list(range(total))}).items():
             case = setup.variant({k: _typed(k, v) for k, v in zip(swept, values, strict=True)})
-            _fill(rows, np.array(members), case)
+            flat = (columns["x_nm"][members] == 0) & setup.flat_axis
+            _fill(rows, np.array(members)[~flat], case)
+            if flat.any():
+                _fill(rows, np.array(members)[flat], setup.variant(_IN_2D))
             for warning in [*warnings_for(case), *(w for f in setup.files for w in f.warnings)]:
                 rows.warn(members, warning)
             if advice := of_the_ideal_model(case):  # of the model, and no fault of a row

@@ -169,6 +169,33 @@ def trajectories(events: Results, trace: Results) -> Figure:
     return page
 
 
+def recording(recorded: Results, settings: Transport) -> Figure:
+    page, (axes,) = style.figure(1, 1, 10, 3.2)
+    axes.plot(recorded["time_ns"] / 1000, recorded["current_pA"], color=style.BLUE, linewidth=0.8)
+    axes.set(xlabel="time (µs); the pauses between events are not to scale", ylabel="current (pA)")
+    filtered = f"{settings.filter_poles}-pole Bessel filter at {settings.filter_kHz:g} kHz"
+    axes.set_title(f"{filtered}, {settings.noise_pA:g} pA of noise", fontsize=10)
+    return page
+
+
+def dwell_times(table: Results) -> Figure:
+    page, (density, longer) = style.figure(1, 2, 4.8, 3.4)
+    shown = table["share_shorter"] < 0.999
+    times, left, error = (
+        table[n][shown] for n in ("dwell_ns", "share_shorter", "share_shorter_error")
+    )
+    density.plot(times, table["density_per_ns"][shown], color=style.GREEN)
+    density.set_ylabel("probability density (1/ns)")
+    longer.semilogy(times, 1 - left, color=style.GREEN)
+    longer.fill_between(times, 1 - left - error, 1 - left + error, color="0.85", label="error")
+    longer.set(ylabel="share that takes longer", ylim=(1e-3, 1.3))
+    longer.legend(fontsize=8)
+    for axes in (density, longer):
+        axes.set_xlabel("time between the mouths (ns)")
+    page.suptitle("Molecules that cross, by the Smoluchowski equation", fontsize=10)
+    return page
+
+
 def map_plot(field: Interpolant) -> Figure:
     region = field.region
     _, low, reach, high = region.shape.bounds

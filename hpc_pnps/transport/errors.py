@@ -62,20 +62,23 @@ class Doubts:
         ]
         return replace(self, reduction=reduction)
 
-    def figures(self, measure: Callable[[AxialMotion], Figures], reduced: bool = True) -> Figures:
-        """Each with its error. Without `reduced`, that of the reduction to 1D does not count."""
-        found = measure(self.motion)
-        others = [measure(each) for each in self.numerical + self.reduction * reduced]
-        figures: Figures = {}
-        for name, value in found.items():
-            moved = np.array([other[name] for other in others])
-            with np.errstate(all="ignore"):
-                if name.endswith("_kT") or not (moved * value > 0).all():
-                    error = np.linalg.norm(moved - value)
-                else:  # rates and times are exponential in the energy, so a doubt cuts both ways
-                    error = abs(value) * np.expm1(np.linalg.norm(np.log(moved / value)))
-            figures |= {name: value, error_name(name): float(error)}
-        return figures
+    def figures(self, measure: Callable[[AxialMotion], Figures]) -> Figures:
+        """Each with its error."""
+        return with_errors(*map(measure, [self.motion, *self.numerical, *self.reduction]))
+
+
+def with_errors(found: Figures, *others: Figures) -> Figures:
+    """The changes from `found` to each of the others are added in squares."""
+    figures: Figures = {}
+    for name, value in found.items():
+        moved = np.array([other[name] for other in others])
+        with np.errstate(all="ignore"):
+            if name.endswith("_kT") or not (moved * value > 0).all():
+                error = np.linalg.norm(moved - value)
+            else:  # rates and times are exponential in the energy, so a doubt cuts both ways
+                error = abs(value) * np.expm1(np.linalg.norm(np.log(moved / value)))
+        figures |= {name: float(value), error_name(name): float(error)}
+    return figures
 
 
 def stronger_charge(charge_e: float) -> float:

@@ -44,6 +44,22 @@ class Tail:
         angles = (np.arctan2(self.mouth_radius_nm, s) for s in (s_nm, self.start_nm))
         return np.asarray(np.maximum(1 - np.divide(*angles), 0))
 
+    def force(self, points_nm: np.ndarray) -> np.ndarray:
+        """In kT/nm, at rows of r and the height over the mouth."""
+        radius = self.mouth_radius_nm
+
+        def energy(points: np.ndarray) -> np.ndarray:
+            excess = (points**2).sum(axis=1) - radius**2
+            # The height at which the equipotential, a flat spheroid, meets the axis.
+            s = np.sqrt((excess + np.hypot(excess, 2 * radius * points[:, 1])) / 2)
+            return np.asarray(
+                self.work_kT * np.arctan2(radius, s) / np.arctan2(radius, self.start_nm)
+            )
+
+        nudge = 1e-4 * (np.linalg.norm(points_nm, axis=1, keepdims=True) + radius)
+        drops = [energy(points_nm - nudge * e) - energy(points_nm + nudge * e) for e in np.eye(2)]
+        return np.asarray(np.transpose(drops) / (2 * nudge))
+
 
 def require_enough(channel: Channel, z_nm: np.ndarray, force_pN: np.ndarray) -> None:
     """Refuse a sweep that cannot give the potential, and say what it lacks."""

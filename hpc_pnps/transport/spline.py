@@ -1,4 +1,4 @@
-"""A cubic polyharmonic spline over (r, z) that is even or odd in r, and knows its own error.
+"""A cubic polyharmonic spline that is even or odd in r, and knows its own error.
 
 SciPy's RBFInterpolator gives neither the leave-one-out errors nor the power function.
 """
@@ -9,52 +9,53 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-_NEIGHBOURS = 4
+_NEIGHBOURS = 5
 
 
 class Spline:
-    """`values` is (samples, quantities). Distances along z count 1/`stretch` times."""
+    """The first coordinate of `points` is r. `trends` holds more functions that it follows exactly,
+    a column for each, of size 1 or so."""
 
-    def __init__(self, points: np.ndarray, values: np.ndarray, odd: bool, stretch: float) -> None:
-        self._odd = odd
-        self._origin = np.array([0, points[:, 1].mean()])
-        self.scale = np.array([1, stretch]) * max(
-            np.ptp(points[:, 1]) / stretch, np.ptp(points[:, 0])
+    def __init__(
+        self, points: np.ndarray, trends: np.ndarray, values: np.ndarray, odd: bool = False
+    ) -> None:
+        self._odd, self._mirror = odd, np.append(-1, np.ones(points.shape[1] - 1))
+        self._origin, self._scale = (
+            points.mean(axis=0) * (self._mirror > 0),
+            np.ptp(points, 0).max(),
         )
-        keep = points[:, 0] > 0 if odd else slice(None)
-        self._points, values = self._scaled(points[keep]), values[keep]
-        count, rows = len(self._points), self._basis(self._points)
+        self._points = self._scaled(points)
+        count, rows = len(points), self._basis(self._points, trends)
         trend = rows[:, count:]
-        matrix = np.vstack([rows, np.hstack([trend.T, np.zeros((trend.shape[1],) * 2)])])
+        # The samples may not tell all trends apart.
+        matrix = np.vstack([rows, np.hstack([trend.T, -1e-7 * np.eye(trend.shape[1])])])
         self._inverse = np.linalg.inv(matrix)
         self._weights = self._inverse[:, :count] @ values
-        diagonal = np.abs(np.diag(self._inverse)[:count, None])
+        diagonal = np.abs(np.diag(self._inverse)[:count]) + 1e-300
         # Rippa's formula: what the spline would miss at each sample, were it left out.
         self.left_out_errors = self._weights[:count] / diagonal
         self._roughness = np.abs(self._weights[:count]) / np.sqrt(diagonal)
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        chunks = np.array_split(self._scaled(points), len(points) // 2000 + 1)
-        return np.vstack([self._basis(chunk) @ self._weights for chunk in chunks])
+    def __call__(self, points: np.ndarray, trends: np.ndarray) -> np.ndarray:
+        chunks = (np.array_split(a, len(a) // 2000 + 1) for a in (self._scaled(points), trends))
+        return np.concatenate(
+            [self._basis(*each) @ self._weights for each in zip(*chunks, strict=True)]
+        )
 
-    def roughness(self, points: np.ndarray) -> np.ndarray:
-        """(points, quantities): error over power function, from the nearest samples."""
-        count = min(_NEIGHBOURS, len(self._points))
-        _, nearest = KDTree(self._points).query(self._scaled(points), range(1, count + 1))
-        return np.asarray(np.sqrt((self._roughness[nearest] ** 2).mean(axis=1)))
-
-    def variance(self, points: np.ndarray) -> np.ndarray:
-        """The power function squared: zero at the samples, and growing away from them."""
-        scaled = self._scaled(points)
-        rows, own = self._basis(scaled), (2 * scaled[:, 0]) ** 3 * (-1 if self._odd else 1)
-        return np.asarray(np.maximum(own - ((rows @ self._inverse) * rows).sum(axis=1), 0))
+    def expected_errors(self, points: np.ndarray, trends: np.ndarray) -> np.ndarray:
+        """The power function, which is zero at the samples, times the roughness of the nearest."""
+        scaled, count = self._scaled(points), min(_NEIGHBOURS, len(self._points))
+        rows, own = self._basis(scaled, trends), (2 * scaled[:, 0]) ** 3 * (-1 if self._odd else 1)
+        variance = np.maximum(own - ((rows @ self._inverse) * rows).sum(axis=1), 0)
+        _, nearest = KDTree(self._points).query(scaled, range(1, count + 1))
+        return np.asarray(np.sqrt(variance * (self._roughness[nearest] ** 2).mean(axis=1)))
 
     def _scaled(self, points: np.ndarray) -> np.ndarray:
-        return np.asarray((points - self._origin) / self.scale)
+        return np.asarray((points - self._origin) / self._scale)
 
-    def _basis(self, scaled: np.ndarray) -> np.ndarray:
-        direct, mirrored = (cdist(scaled * [side, 1], self._points) for side in (1, -1))
+    def _basis(self, scaled: np.ndarray, trends: np.ndarray) -> np.ndarray:
+        direct, mirrored = (cdist(each, self._points) for each in (scaled, scaled * self._mirror))
         direct, mirrored = direct * direct * direct, mirrored * mirrored * mirrored
         if self._odd:
-            return np.hstack([direct - mirrored, scaled[:, :1]])
-        return np.hstack([direct + mirrored, np.ones((len(scaled), 1)), scaled[:, 1:]])
+            return np.hstack([direct - mirrored, scaled[:, :1], trends])
+        return np.hstack([direct + mirrored, np.ones((len(scaled), 1)), scaled[:, 1:], trends])

@@ -10,7 +10,6 @@ import numpy as np
 import shapely
 
 from hpc_pnps.case.schema import Transport
-from hpc_pnps.errors import InputError
 from hpc_pnps.transport.brownian import Dynamics
 from hpc_pnps.transport.channel import Channel
 from hpc_pnps.transport.errors import error_name
@@ -23,38 +22,30 @@ _TRACES_KEPT, _TRACE_POINTS = 4, 400
 Batch = dict[str, Any]  # plain lists, for JSON
 
 
+def why_no_passage(field: Interpolant, channel: Channel) -> str:
+    """Empty if molecules can be followed through this map."""
+    region, (low, high) = field.region, channel.mouths_nm
+    if channel.narrowest_nm <= region.keep_off_nm:
+        return "map.wall_gap_nm leaves no way through the pore. Lower it"
+    widest = channel.clearance_nm(np.linspace(low, high, 200)).max() - region.extent.wall_gap_nm
+    if region.extent.r_nm < widest - 1e-3:
+        return f"that needs a map of the whole channel. Raise map.r_nm to {widest:.3g} or more"
+    if np.isnan(field.at(np.array([[0.0, low]]))["mobility_tt"]).any():
+        return "that needs a map with molecule.mobility = true"
+    return ""
+
+
 class Release:
     def __init__(self, field: Interpolant, channel: Channel, settings: Transport) -> None:
         self._field, self._channel, self._settings = field, channel, settings
-        region, (low, high) = field.region, channel.mouths_nm
+        region = field.region
         self._exits = min(region.extent.z_nm), max(region.extent.z_nm)
-        self._clearance = channel.narrowest_nm - region.keep_off_nm
-        if self._clearance <= 0:
-            raise InputError("map.wall_gap_nm leaves no way through the pore. Lower it.")
-        widest = channel.clearance_nm(np.linspace(low, high, 200)).max() - region.extent.wall_gap_nm
-        if region.extent.r_nm < widest - 1e-3:
-            raise InputError(
-                f"trajectories need a map of the whole channel. Raise map.r_nm to {widest:.3g} or "
-                "more, or set transport.trajectories = 0."
-            )
-        if np.isnan(field.at(np.array([[0.0, low]]))["mobility_tt"]).any():
-            raise InputError("trajectories need a map with molecule.mobility = true.")
-        self.step_nm = settings.step_nm or self._clearance / 10
+        self.step_nm = settings.step_nm or (channel.narrowest_nm - region.keep_off_nm) / 10
         self._dynamics: dict[float, Dynamics] = {}
 
     @property
     def batches(self) -> int:
         return -(-self._settings.trajectories // BATCH)
-
-    def map_errors(self, along_axis: dict[str, float]) -> dict[str, float]:
-        """For `statistics`, given the relative errors that the map's axial force makes."""
-        # A radial force that is off shifts the energy of the cross-section.
-        radial = self._field.error_of("F_x_pN") * self._clearance / 4
-        radial /= self._channel.electrolyte.kT_pN_nm
-        errors = {name: float(np.hypot(error, radial)) for name, error in along_axis.items()}
-        dwell, drag = "brownian_dwell_time_ns", self._field.error_of("mobility_zz") / 2
-        errors[dwell] = float(np.hypot(errors[dwell], drag))
-        return errors | {"brownian_blockade": self._field.error_of("blockade") / 2}
 
     def run(self, number: int, stride: int, monitor: Callable[[], None]) -> Batch:
         """With steps `stride` times the usual length."""
@@ -110,10 +101,12 @@ def gather(batches: Sequence[Batch], open_pore_pA: float) -> dict[str, np.ndarra
     return events
 
 
-def current_trace(batches: Sequence[Batch], open_pore_pA: float) -> dict[str, np.ndarray]:
-    """A few events in a row, without noise. The pauses between them are not to scale."""
+def current_trace(
+    batches: Sequence[Batch], open_pore_pA: float, rest_ns: float = 0
+) -> dict[str, np.ndarray]:
+    """A few events in a row, without noise. The pauses, of at least `rest_ns`, are not to scale."""
     events = [np.array(trace) for batch in batches for trace in batch["traces"]][:8]
-    pause = max(np.mean([event[0, -1] for event in events]) / 2, 1e-3)
+    pause = max(np.mean([event[0, -1] for event in events]) / 2, rest_ns, 1e-3)
     pieces: list[Any] = [[[0.0], [open_pore_pA]]]
     now = 0.0
     for event in events:
@@ -139,7 +132,7 @@ def statistics(
     figures: dict[str, float] = {}
     for name, (mean, chance) in means.items():
         step = others.get(name, (0.0, 0.0))[0] - mean
-        mapped = of_map[name] if name == "brownian_blockade" else mean * np.expm1(of_map[name])
+        mapped = of_map[name] if name == "brownian_blockade" else mean * of_map[name]
         figures |= {name: mean, error_name(name): float(np.linalg.norm([chance, step, mapped]))}
     return figures
 

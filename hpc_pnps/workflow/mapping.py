@@ -1,8 +1,9 @@
-"""The rounds of a map. Each follows from the results before it, so a restart retraces them."""
+"""The rounds of a map. Each follows from the results before it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,13 @@ from hpc_pnps.case.loading import Setup, naming
 from hpc_pnps.case.pores import empty_pore, room_nm
 from hpc_pnps.errors import InputError
 from hpc_pnps.store.corrections import has_outdated_blockades
-from hpc_pnps.store.plan import plan_of_run, setup_of
+from hpc_pnps.store.files import DamagedError
+from hpc_pnps.store.plan import Plan, plan_of_run, setup_of
 from hpc_pnps.store.results import Results, load_results
-from hpc_pnps.transport.force_map import ForceMap, Interpolant, Region
+from hpc_pnps.transport.force_map import ForceMap, Interpolant
+from hpc_pnps.transport.region import Region
+
+CHECKS = 12  # fresh solves that a finished map has foretold
 
 
 def region_of(setup: Setup) -> Region:
@@ -34,8 +39,16 @@ def region_of(setup: Setup) -> Region:
         return Region(layout, radius, extent)
 
 
-def first_positions(setup: Setup) -> np.ndarray:
-    return np.insert(region_of(setup).first_points(), 1, 0.0, axis=1)
+def first_positions(setup: Setup, run: Path | None = None) -> np.ndarray:
+    """Those of an earlier map in `run` come first, as far as they lie in this one."""
+    region = region_of(setup)
+    points = region.first_points()
+    with suppress(OSError, DamagedError):
+        if run and "map" in (plan := Plan.read(run)).tables:
+            old = np.column_stack([plan.rows.columns["x_nm"], plan.rows.columns["z_nm"]])
+            old = old[region.contains(*old.T)]
+            points = np.vstack([old, points[~(points[:, None] == old).all(axis=2).any(axis=1)]])
+    return np.insert(points, 1, 0.0, axis=1)
 
 
 def map_of(setup: Setup, table: Results) -> Interpolant:
@@ -54,18 +67,48 @@ def more_positions(
     except InputError:
         return None, "Too many positions failed to make a map."
     count, error, tolerance = len(table["z_nm"]), field.error_estimate, setup.map.tolerance
-    log(f"map of {count} positions: interpolation error about {error:.3f}, tolerance {tolerance:g}")
-    if error <= tolerance:
+    old, room = np.column_stack([table["x_nm"], table["z_nm"]]), setup.map.max_points - count
+    news = (
+        f"map of {count} positions: interpolation error about {error:.3f}, tolerance {tolerance:g}"
+    )
+    if error > tolerance:
+        log(news)
+        new = field.next_points(min(max(CHECKS, count // 4), room), 0.7 * tolerance)
+        shortfall = f"The map's error is about {error:.2g}, above map.tolerance = {tolerance:g}"
+    elif (miss := checked_error(setup, table)) <= tolerance:
+        log(f"{news}; {CHECKS} fresh solves were foretold within {miss:.3f}")
         return None, ""
-    new = field.next_points(min(max(8, count // 4), setup.map.max_points - count))
+    else:
+        log(f"{news}; checking that by fresh solves")
+        new = _check_points(field, count)[: CHECKS * (room >= CHECKS)]
+        shortfall = f"Fresh solves have not yet confirmed map.tolerance = {tolerance:g}"
     if len(new) == 0:
-        cure = "Raise map.max_points" if count >= setup.map.max_points else "Mend the failed rows"
-        return None, (
-            f"The map's error is about {error:.2g}, above map.tolerance = {tolerance:g}. {cure}, "
-            "and run it again; what is done is kept."
-        )
-    old = np.column_stack([table["x_nm"], table["z_nm"]])
+        cure = "Raise map.max_points" if room < CHECKS else "Mend the failed rows"
+        return None, f"{shortfall}. {cure}, and run it again; what is done is kept."
     return np.insert(np.vstack([old, new]), 1, 0.0, axis=1), ""
+
+
+def checked_error(setup: Setup, table: Results) -> float:
+    """By how much the map of the earlier rows misses the last ones. Infinite if they were no
+    check: if that map did not claim the tolerance, or too many of them failed."""
+    assert setup.map is not None
+    earlier, last = ({n: v[rows] for n, v in table.items()} for rows in np.s_[:-CHECKS, -CHECKS:])
+    try:
+        field, good = map_of(setup, earlier), last["status"] == "ok"
+    except InputError:
+        return np.inf
+    if field.error_estimate > setup.map.tolerance or good.sum() < 2 * CHECKS / 3:
+        return np.inf
+    return float(field.misses({name: values[good] for name, values in last.items()}).max())
+
+
+def _check_points(field: Interpolant, seed: int) -> np.ndarray:
+    """Half where the map expects to be worst, and half anywhere, in case it is wrong in that."""
+    worst, others = field.next_points(CHECKS // 2, 0), field.region.candidates[field.untried]
+    others = others[~(others[:, None] == worst).all(axis=2).any(axis=1)]
+    return np.vstack(
+        [worst, np.random.default_rng(seed).permutation(others)[: CHECKS - len(worst)]]
+    )
 
 
 def map_of_run(run: Path) -> ForceMap:

@@ -16,13 +16,13 @@ from hpc_pnps.store.plan import PLAN, Plan
 from hpc_pnps.workflow.stack import versions
 
 
-def first_rows(setup: Setup) -> Rows:
+def first_rows(setup: Setup, run: Path | None = None) -> Rows:
     """All the rows of a sweep, or those that a map starts with."""
     if setup.map is None:
         return rows_of(setup)
     from hpc_pnps.workflow.mapping import first_positions
 
-    return rows_of(setup, first_positions(setup))
+    return rows_of(setup, first_positions(setup, run))
 
 
 def plan_for(setup: Setup, rows: Rows) -> Plan:

@@ -48,7 +48,7 @@ def run_setup(
     """Everything is checked before anything is written."""
 
     def checked_rows() -> Rows:
-        rows = planning.first_rows(setup)
+        rows = planning.first_rows(setup, run)
         if setup.case.mesh is not None:
             read_mesh(setup.case)
         planning.refuse_foreign(run)

@@ -21,6 +21,7 @@ from hpc_pnps.transport.analysis import Analysis, Columns
 from hpc_pnps.transport.errors import error_name
 
 FOLDER = "transport"
+_OPTIONAL_PLOTS = ("trajectories.png", "recording.png", "dwell-times.png")
 
 
 @dataclass
@@ -32,6 +33,8 @@ class Findings:
     empty_pore: Columns = field(default_factory=dict)  # that of the first
     events: Columns = field(default_factory=dict)
     trace: Columns = field(default_factory=dict)
+    recording: Columns = field(default_factory=dict)
+    dwell_times: Columns = field(default_factory=dict)  # by the Smoluchowski equation
 
     @property
     def summary(self) -> Results:
@@ -57,6 +60,8 @@ def write_findings(
         "flux": findings.stacked([each.flux for each in analyses]),
         "events": findings.events,
         "trace": findings.trace,
+        "recording": findings.recording,
+        "dwell-times": findings.dwell_times,
     }
     plots = {
         "force-models": transport_plots.force_models(analyses[0]),
@@ -65,8 +70,12 @@ def write_findings(
     }
     if findings.events:
         plots["trajectories"] = transport_plots.trajectories(findings.events, findings.trace)
+    if findings.recording:
+        plots["recording"] = transport_plots.recording(findings.recording, settings)
+    if findings.dwell_times:
+        plots["dwell-times"] = transport_plots.dwell_times(findings.dwell_times)
     with writing(folder):
-        for stale in ("events.csv", "trace.csv", "trajectories.png"):
+        for stale in (*(f"{n}.csv" for n, t in tables.items() if not t), *_OPTIONAL_PLOTS):
             (folder / stale).unlink(missing_ok=True)
     for name, table in tables.items():
         if table:

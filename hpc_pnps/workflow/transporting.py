@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -33,9 +33,9 @@ from hpc_pnps.store.results import Results, load_results, table_of
 from hpc_pnps.transport import analysis, sampling, trajectories
 from hpc_pnps.transport.analysis import Columns
 from hpc_pnps.transport.axis import AxialMotion
-from hpc_pnps.transport.errors import error_name
 from hpc_pnps.transport.force_map import Interpolant
 from hpc_pnps.transport.relaxation import relaxation_rates_per_ns
+from hpc_pnps.workflow import map_transport
 from hpc_pnps.workflow.mapping import map_of
 from hpc_pnps.workflow.stack import import_slepc
 from hpc_pnps.workflow.transport_files import FOLDER, Findings, write_findings
@@ -153,12 +153,7 @@ def _prepare(run: Path, overrides: Mapping[str, Any]) -> _Job:
                 job.refusals.append(f"{curve.label}{': ' * bool(curve.label)}{error}{hint}")
         if not job.curves:
             raise InputError("\n".join(job.refusals[:10]) or _NOT_ON_AXIS)
-        if (
-            job.force_map
-            and job.setup.map
-            and job.setup.map.r_nm
-            and job.setup.transport.trajectories
-        ):
+        if job.force_map and job.force_map.region.extent.r_nm and job.setup.transport.trajectories:
             _plan_trajectories(job, job.force_map)
     return job
 
@@ -226,11 +221,19 @@ def _of_map(job: _Job, plan: Plan, run: Path) -> list[_Curve]:
 
 def _plan_trajectories(job: _Job, force_map: Interpolant) -> None:
     settings = job.setup.transport
-    job.release = trajectories.Release(force_map, analysis.channel_of(job.setup.case), settings)
+    channel = analysis.channel_of(job.setup.case)
+    if reason := trajectories.why_no_passage(force_map, channel):
+        raise InputError(
+            f"cannot follow trajectories: {reason}, or set transport.trajectories = 0."
+        )
+    job.release = trajectories.Release(force_map, channel, settings)
     assert job.setup.map is not None
     basis = [list(job.table["task"]), job.setup.map.model_dump(), job.release.step_nm]
     basis += [settings.start, settings.seed, settings.max_steps]
-    basis += [force_map.has_blockade]
+    basis += [
+        force_map.has_blockade,
+        force_map.at(force_map.region.candidates[::97])["F_z_pN"].round(6).tolist(),
+    ]
     for stride, number in product((1, 2), range(job.release.batches)):
         count = min(settings.trajectories, (number + 1) * trajectories.BATCH)
         job.batches[_digest([basis, number, count, stride])] = number, stride
@@ -248,8 +251,14 @@ def _conclude(folder: Path, job: _Job) -> Findings:
         findings.analyses.append(result)
         findings.values.append(curve.values)
         findings.empty_pore = findings.empty_pore or empty
-    if job.batches:
-        _add_trajectories(findings, job, read_records(folder)[0])
+    if job.force_map and job.force_map.region.extent.r_nm:
+        map_transport.add_smoluchowski(findings, job.setup, job.table, job.force_map)
+    if job.force_map and job.batches:
+        records = read_records(folder)[0]
+        runs = (
+            [records[k] for k, (_, n) in job.batches.items() if n == stride] for stride in (1, 2)
+        )
+        map_transport.add_trajectories(findings, job.setup.transport, job.force_map, *runs)
     write_findings(folder, findings, job.curves[0].case, job.setup.transport, job.table)
     return findings
 
@@ -258,56 +267,6 @@ def _slowest_rates(motion: AxialMotion) -> dict[str, float]:
     rates = enumerate(relaxation_rates_per_ns(motion.inside), 1)
     escape = {"escape_rate_per_ns": relaxation_rates_per_ns(motion.inside, 1, True)[0]}
     return escape | {f"relaxation_rate_{number}_per_ns": rate for number, rate in rates}
-
-
-def _add_trajectories(findings: Findings, job: _Job, records: Mapping[str, Record]) -> None:
-    assert job.force_map is not None and job.release is not None
-    fine, coarse = (
-        [records[key] for key, (_, its) in job.batches.items() if its == stride]
-        for stride in (1, 2)
-    )
-    steps, seconds = (sum(batch[name] for batch in fine + coarse) for name in ("steps", "seconds"))
-    log(f"{steps:,} Brownian steps took {seconds:.1f} s of CPU")
-    open_pore, result = job.force_map.empty_pA, findings.analyses[0]
-    findings.events = trajectories.gather(fine, open_pore)
-    if job.force_map.has_blockade:
-        findings.trace = trajectories.current_trace(fine, open_pore)
-    else:
-        findings.remarks.append(
-            "The map holds no blockade, so there is no trace. If there is a current, run the case "
-            "again with output.blockade = true."
-        )
-    if unfinished := int((findings.events["outcome"] == "unfinished").sum()):
-        findings.refusals.append(
-            f"{unfinished} molecules were still in the map at their last step, so there are no "
-            "Brownian means. Raise transport.max_steps."
-        )
-        return
-    errors = job.release.map_errors(_errors_along_axis(result, job.force_map))
-    means = trajectories.statistics(findings.events, trajectories.gather(coarse, open_pore), errors)
-    result.figures.update(means)
-    if "brownian_dwell_time_ns" not in means:
-        findings.remarks.append(
-            "Too few molecules crossed to give their mean dwell time and blockade. Raise "
-            "transport.trajectories."
-        )
-
-
-def _errors_along_axis(result: analysis.Analysis, force_map: Interpolant) -> dict[str, float]:
-    """Of the logarithms of two Brownian means: what the map does to their likenesses in 1D."""
-    doubts, z = result.doubts, result.doubts.motion.z_nm
-    at = force_map.at(np.column_stack([np.zeros(len(z)), z]))
-    mapped = replace(doubts.motion, force_pN=at["F_z_pN"], mobility=at["mobility_zz"])
-    doubts = replace(doubts, numerical=[*doubts.numerical, mapped])
-    found = doubts.figures(lambda motion: motion.figures(1), reduced=False)
-    alike = {
-        "translocation_probability": "translocation_probability",
-        "dwell_time_ns": "transit_time_ns",
-    }
-    return {
-        f"brownian_{name}": float(np.log1p(found[error_name(other)] / found[other]))
-        for name, other in alike.items()
-    }
 
 
 def _empty_pore_file(folder: Path, key: str) -> Path:

@@ -1,0 +1,42 @@
+"""A current as an amplifier records it: with noise, through a Bessel filter, and sampled."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import signal
+
+from hpc_pnps.case.schema import Transport
+from hpc_pnps.errors import InputError
+
+_FINE = 100  # steps of the simulation in one period of the cut-off
+_MOST_STEPS = 5_000_000
+
+
+def rest_ns(settings: Transport) -> float:
+    """Long enough for the filter to forget an event."""
+    return 10e6 / settings.filter_kHz if settings.filter_kHz else 0.0
+
+
+def recording(trace: dict[str, np.ndarray], settings: Transport) -> dict[str, np.ndarray]:
+    """The trace holds each value until its next time, and was steady before its first."""
+    times, current = trace["time_ns"], trace["current_pA"]
+    period = 1e6 / settings.filter_kHz
+    interval = 1e6 / settings.sampling_kHz if settings.sampling_kHz else period / 5
+    every = math.ceil(_FINE * interval / period)
+    step, lead = interval / every, math.ceil(rest_ns(settings) / interval) * every
+    if (count := int(times[-1] / step) + 1) + lead > _MOST_STEPS:
+        raise InputError(
+            f"transport.filter_kHz: a recording of {times[-1]:.3g} ns would take more than "
+            f"{_MOST_STEPS:,} steps. Lower it or transport.sampling_kHz."
+        )
+    # Means over the steps, so that an event shorter than one keeps its charge.
+    charge = np.append(0, np.cumsum((current[:-1] - current[0]) * np.diff(times)))
+    edges = (np.arange(-lead, count + 1) - 0.5) * step
+    change = np.diff(np.interp(edges, times, charge)) / step
+    bessel = signal.bessel(settings.filter_poles, 1 / period, norm="mag", output="sos", fs=1 / step)
+    gain = np.linalg.norm(signal.sosfilt(bessel, signal.unit_impulse(lead)))
+    change += np.random.default_rng(settings.seed).normal(0, settings.noise_pA / gain, len(change))
+    recorded = current[0] + signal.sosfilt(bessel, change)[lead::every]
+    return {"time_ns": interval * np.arange(len(recorded)), "current_pA": recorded}

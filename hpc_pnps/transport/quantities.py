@@ -1,0 +1,74 @@
+"""One quantity of a map: the shapes that are known of it, and a spline through what is left."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+
+from hpc_pnps.transport.region import Places, Region
+from hpc_pnps.transport.spline import Spline
+
+ODD = ("F_x_pN", "mobility_rz")
+POSITIVE = ("mobility_zz", "mobility_rr", "mobility_tt")  # and so interpolated as logarithms
+_METRICS = [  # for `Region.coordinates`
+    (*along, wall)
+    for along, wall in product([(1, 0), (3, 0), (8, 0), (3, 0.5), (8, 0.3)], [0.1, 0.5, 1.5])
+]
+
+
+class Quantity:
+    """It follows its own course along the axis, where samples are cheap, and the walls' rough
+    effect. So the samples in 3D are spent on the difference."""
+
+    def __init__(self, name: str, region: Region, at: Places, values: np.ndarray) -> None:
+        self._name, self._region = name, region
+        known = np.isfinite(values) & ((at.points[:, 0] > 0) | (name not in ODD))
+        self.samples, values = at[known], values[known]
+        self._size = max(np.abs(values).max(), 1e-300)
+        fitted = np.log(values / self._size) if name in POSITIVE else values / self._size
+        on_axis = self.samples.points[:, 0] == 0
+        self._axis = None
+        if on_axis.sum() >= 5 and not on_axis.all():
+            line = self.samples.points[on_axis]
+            self._axis = Spline(line, line[:, :0], fitted[on_axis])
+        trends = self._trends(self.samples)
+        counts = (~on_axis | on_axis.all()) * (values if name in POSITIVE else 1)
+        splines = {
+            metric: Spline(region.coordinates(self.samples, *metric), trends, fitted, name in ODD)
+            for metric in _METRICS
+        }
+        self._metric = min(
+            splines, key=lambda m: np.linalg.norm(splines[m].left_out_errors * counts)
+        )
+        self._spline = splines[self._metric]
+
+    def __call__(self, at: Places) -> np.ndarray:
+        values = self._spline(self.coordinates(at), self._trends(at))
+        return np.asarray(self._size * (np.exp(values) if self._name in POSITIVE else values))
+
+    def coordinates(self, at: Places) -> np.ndarray:
+        return self._region.coordinates(at, *self._metric)
+
+    def expected_errors(self, at: Places) -> np.ndarray:
+        """In its own unit."""
+        errors = self._spline.expected_errors(self.coordinates(at), self._trends(at))
+        if self._axis is not None:  # the spline takes that course for granted
+            on_axis = at.points[:, 0] == 0
+            own = self._axis.expected_errors(at.points[on_axis], at.points[on_axis, :0])
+            errors[on_axis] = np.hypot(errors[on_axis], own)
+        return np.asarray(errors * (self(at) if self._name in POSITIVE else self._size))
+
+    def _trends(self, at: Places) -> np.ndarray:
+        name, trends = self._name, [np.empty((len(at.points), 0))]
+        if self._axis is not None:
+            course = self._axis(at.points * [0, 1], at.points[:, :0])
+            trends.append(
+                course * np.exp(-((at.points[:, 0] / self._region.layout.walls.bounds[0]) ** 4))
+            )
+        if name in at.mobility:
+            trends.append(np.log(at.mobility[name]) if name in POSITIVE else at.mobility[name])
+        elif name.startswith("F_") and self._region.extent.r_nm:
+            normal = at.normals[..., int(name not in ODD)]
+            trends += [(at.nearness**power * normal).sum(axis=0) for power in (1, 2)]
+        return np.column_stack(trends)

@@ -1,0 +1,121 @@
+"""Where a map's molecule can be, and how near the walls are there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import shapely
+
+from hpc_pnps.case.layout import Layout
+from hpc_pnps.case.schema import Map
+from hpc_pnps.errors import InputError
+
+_FIRST_ON_AXIS, _FIRST_OFF_AXIS = 17, 16
+
+
+@dataclass(frozen=True)
+class Places:
+    """Points, each with the wall on its own side of the axis and that across it."""
+
+    points: np.ndarray  # rows of r and z, in nm
+    closeness: np.ndarray  # (2, points): the molecule's radius over its gap
+    normals: np.ndarray  # (2, points, r and z), away from the wall
+
+    def __getitem__(self, rows: np.ndarray) -> Places:
+        return Places(self.points[rows], self.closeness[:, rows], self.normals[:, rows])
+
+    @cached_property
+    def nearness(self) -> np.ndarray:
+        """Like `closeness`. At a wall it goes as the logarithm of the gap."""
+        return np.asarray(np.log1p(self.closeness))
+
+    @cached_property
+    def mobility(self) -> dict[str, np.ndarray]:
+        """Roughly, with the drags of two plane walls added. That towards a wall is Bevan and
+        Prieve's fit. That along it has the right logarithm close by, and nearly Faxén's 1/h."""
+        c, (n_r, n_z) = self.closeness, np.moveaxis(self.normals, 2, 0)
+        along = 8 / 15 * self.nearness
+        extra = c * (7 + 2 * c) / (6 + 2 * c) - along
+        tt = 1 + along.sum(axis=0)
+        rr, zz, rz = ((extra * a * b).sum(axis=0) for a, b in ((n_r, n_r), (n_z, n_z), (n_r, n_z)))
+        determinant = (tt + rr) * (tt + zz) - rz**2
+        entries = {"rr": tt + zz, "zz": tt + rr, "rz": -rz, "tt": determinant / tt}
+        return {f"mobility_{name}": entry / determinant for name, entry in entries.items()}
+
+
+def places_by(
+    solid: shapely.Geometry, radius_nm: float, gap_nm: float, points: np.ndarray
+) -> Places:
+    """No gap counts as less than `gap_nm`."""
+    sides = np.array([points, points * [-1, 1]])
+    links = shapely.shortest_line(shapely.points(sides), solid)
+    away = sides - shapely.get_coordinates(links)[1::2].reshape(sides.shape)
+    distance = np.linalg.norm(away, axis=2)
+    normals = away / np.maximum(distance, 1e-12)[..., None] * [[[1, 1]], [[-1, 1]]]
+    return Places(points, radius_nm / np.maximum(distance - radius_nm, gap_nm), normals)
+
+
+class Region:
+    """Where the molecule's centre can be, within the map's range."""
+
+    def __init__(self, layout: Layout, radius_nm: float, extent: Map) -> None:
+        self.extent, self.layout, self.radius_nm = extent, layout, radius_nm
+        self.keep_off_nm = radius_nm + extent.wall_gap_nm
+        low, high = sorted(extent.z_nm)
+        whole = shapely.box(0, low, extent.r_nm, high)
+        self._whole = whole if extent.r_nm else shapely.LineString([(0, low), (0, high)])
+        self.shape = self._whole - layout.solid.buffer(self.keep_off_nm * 1.002, quad_segs=16)
+        if low == high or self.shape.is_empty:
+            raise InputError("map.z_nm: the molecule fits nowhere in this range. Widen it.")
+
+    def contains(self, r_nm: np.ndarray, z_nm: np.ndarray) -> np.ndarray:
+        low, high = sorted(self.extent.z_nm)
+        free = shapely.distance(self.layout.solid, shapely.points(r_nm, z_nm))
+        inside = (r_nm <= self.extent.r_nm + 1e-9) & (low <= z_nm) & (z_nm <= high)
+        return np.asarray(inside & (free >= self.keep_off_nm - 1e-9))
+
+    def places(self, points: np.ndarray) -> Places:
+        return places_by(self.layout.solid, self.radius_nm, self.extent.wall_gap_nm / 2, points)
+
+    @cached_property
+    def candidates(self) -> np.ndarray:
+        """(r, z) of every place that may be sampled: a grid, points along the edge, and points at
+        even steps in the logarithm of the gap."""
+        _, low, reach, high = self.shape.bounds
+        parts = [np.column_stack([np.zeros(1025), np.linspace(low, high, 1025)])]
+        if reach > 0:
+            r, z = np.meshgrid(reach * np.linspace(0, 1, 25) ** 1.3, np.linspace(low, high, 193))
+            parts, lines = [np.column_stack([r.ravel(), z.ravel()])], [self.shape.boundary]
+            gap = self.extent.wall_gap_nm
+            while (gap := 2 * gap) < self.radius_nm:
+                lines.append(self._whole & self.layout.solid.buffer(self.radius_nm + gap).boundary)
+            for line in (each for each in lines if each.length):
+                along = shapely.line_interpolate_point(line, np.linspace(0, line.length, 600))
+                parts.append(shapely.get_coordinates(along))
+        points = np.unique(np.vstack(parts).round(4), axis=0)
+        return np.asarray(points[self.contains(*points.T)])
+
+    def coordinates(self, at: Places, stretch: float, mouths: float, wall: float) -> np.ndarray:
+        """In which to interpolate: r, then z over `stretch` but less so near the mouths, and the
+        nearness of the walls."""
+        (r, z), a = at.points.T, self.radius_nm
+        assert self.layout.channel is not None
+        width, ends = a + self.layout.walls.bounds[0], self.layout.channel.bounds[1::2]
+        along = z / stretch + mouths * sum(width * np.tanh((z - end) / width) for end in ends)
+        return np.column_stack([r, along, wall * a * at.nearness.sum(axis=0)])
+
+    def first_points(self) -> np.ndarray:
+        """Some on the axis, and then each as far as can be from the others."""
+        points = self.coordinates(self.places(self.candidates), 4, 0.3, 0.7)
+        on_axis = np.flatnonzero(self.candidates[:, 0] == self.candidates[:, 0].min())
+        count = min(_FIRST_ON_AXIS, self.extent.max_points // 2)
+        chosen = list(
+            np.unique(on_axis[np.linspace(0, len(on_axis) - 1, count).round().astype(int)])
+        )
+        wanted = len(chosen) + _FIRST_OFF_AXIS * (self.extent.r_nm > 0)
+        while len(chosen) < min(wanted, self.extent.max_points, len(points)):
+            apart = np.linalg.norm(points[:, None] - points[chosen], axis=2).min(axis=1)
+            chosen.append(apart.argmax())
+        return np.asarray(self.candidates[chosen])

@@ -1,0 +1,94 @@
+"""What `transport` finds from the whole of a map, and not from its axis alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from hpc_pnps.batch.progress import log
+from hpc_pnps.case.loading import Setup
+from hpc_pnps.case.schema import Transport
+from hpc_pnps.curves.series import errors_of
+from hpc_pnps.errors import InputError, SolveError
+from hpc_pnps.geometry.plane import triangulate
+from hpc_pnps.store.results import Results
+from hpc_pnps.transport import amplifier, trajectories
+from hpc_pnps.transport.errors import error_name
+from hpc_pnps.transport.force_map import Interpolant
+from hpc_pnps.transport.mapped_motion import MapSolver
+from hpc_pnps.workflow.mapping import map_of
+from hpc_pnps.workflow.transport_files import Findings
+
+
+def add_smoluchowski(findings: Findings, setup: Setup, table: Results, field: Interpolant) -> None:
+    result, accuracy = findings.analyses[0], setup.case.solver.accuracy
+    if reason := trajectories.why_no_passage(field, result.channel):
+        findings.remarks.append(f"The Smoluchowski equation is not solved in (r, z): {reason}.")
+        return
+    fields, fewer = [field], np.arange(len(table["status"])) % 4 < 3
+    with suppress(InputError):
+        fields.append(map_of(setup, {name: values[fewer] for name, values in table.items()}))
+    mobility = np.nan_to_num(table["mobility_error_estimate"], nan=accuracy)
+    errors = np.column_stack([errors_of(table, accuracy)["F_z_pN"], mobility])
+    axis = result.doubts.motion
+    solver = MapSolver(
+        triangulate,
+        fields,
+        errors[table["status"] == "ok"],
+        axis.channel,
+        axis.tails,
+        axis.from_top,
+    )
+    try:
+        figures, findings.dwell_times = solver.solve(setup.transport.concentration_mM)
+        result.figures.update(figures)
+    except SolveError as error:
+        findings.refusals.append(f"The Smoluchowski equation in (r, z) gave no figures: {error}.")
+
+
+def add_trajectories(
+    findings: Findings,
+    settings: Transport,
+    field: Interpolant,
+    fine: Sequence[trajectories.Batch],
+    coarse: Sequence[trajectories.Batch],
+) -> None:
+    """`coarse` took steps twice as long."""
+    steps, seconds = (sum(each[name] for each in (*fine, *coarse)) for name in ("steps", "seconds"))
+    log(f"{steps:,} Brownian steps took {seconds:.1f} s of CPU")
+    open_pore, figures = field.empty_pA, findings.analyses[0].figures
+    findings.events = trajectories.gather(fine, open_pore)
+    if not field.has_blockade:
+        findings.remarks.append(
+            "The map holds no blockade, so there is no trace. If there is a current, run the case "
+            "again with output.blockade = true."
+        )
+    else:
+        findings.trace = trajectories.current_trace(fine, open_pore)
+    if findings.trace and settings.filter_kHz:
+        spaced = trajectories.current_trace(fine, open_pore, amplifier.rest_ns(settings))
+        try:
+            findings.recording = amplifier.recording(spaced, settings)
+        except InputError as error:
+            findings.refusals.append(str(error))
+    if unfinished := int((findings.events["outcome"] == "unfinished").sum()):
+        findings.refusals.append(
+            f"{unfinished} molecules were still in the map at their last step, so there are no "
+            "Brownian means. Raise transport.max_steps."
+        )
+        return
+    # What the map's errors do to the means is what they do to the same means of the equation.
+    errors = {"brownian_blockade": field.error_of("blockade") / 2}
+    for name in ("translocation_probability", "dwell_time_ns"):
+        alike = f"smoluchowski_released_{name}"
+        share = figures.get(error_name(alike), np.nan) / figures.get(alike, np.nan)
+        errors[f"brownian_{name}"] = share
+    means = trajectories.statistics(findings.events, trajectories.gather(coarse, open_pore), errors)
+    figures.update(means)
+    if "brownian_dwell_time_ns" not in means:
+        findings.remarks.append(
+            "Too few molecules crossed to give their mean dwell time and blockade. Raise "
+            "transport.trajectories."
+        )
