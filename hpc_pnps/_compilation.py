@@ -81,8 +81,8 @@ def library(source: str) -> ctypes.CDLL:
     except (OSError, subprocess.CalledProcessError) as error:
         reason = getattr(error, "stderr", b"").decode(errors="replace").strip()[:300] or error
         raise SetupError(
-            f"Cannot compile the solver's kernels in {folder.parent}: {reason}. Check the C compiler and "
-            "HPC_PNPS_CFLAGS, and set HPC_PNPS_CACHE to a writable folder."
+            f"Cannot compile the solver's kernels in {folder.parent}: {reason}. Check the C "
+            "compiler and HPC_PNPS_CFLAGS, and set HPC_PNPS_CACHE to a writable folder."
         ) from error
 
 

@@ -355,9 +355,12 @@ def a_point_in_a_long_tube(_):
 
 
 MEANS = ["brownian_translocation_probability", "brownian_dwell_time_ns", "brownian_blockade"]
+RELEASED = [name.replace("brownian", "smoluchowski_released") for name in MEANS[:2]]
 
 
-@holds(" ".join([*MEANS, *map(with_error, MEANS), "time_ns dwell_ns mean_current_pA trace"]))
+@holds(
+    " ".join([*MEANS, *map(with_error, MEANS), "time_ns dwell_ns mean_current_pA trace", *RELEASED])
+)
 def free_diffusion_in_a_tube(_):
     # The map ends at the channel's own wall, so that its baths are more of the same tube.
     tables = {"pore": HOLE | {"radius_nm": 1, "length_nm": 4}, "molecule": {"charge_e": 0}}
@@ -380,6 +383,8 @@ def free_diffusion_in_a_tube(_):
     for name, exact in zip(MEANS, (0.25, dwell, 0.1), strict=True):
         yield name, found[name], exact, 0.07
         assert abs(found[name] - exact) < 3 * found[with_error(name)]
+    for name, exact in zip(RELEASED, (0.25, dwell), strict=True):
+        yield name, found[name], exact, 0.002
     crossed = (
         np.loadtxt("map/transport/events.csv", str, delimiter=",", usecols=0)[1:] == "translocated"
     )

@@ -356,7 +356,10 @@ class Map(Keys):
     z_nm: tuple[Coordinate, Coordinate] = _key(..., "The lowest and the highest position.")
     r_nm: Number = _key(..., "The largest distance from the axis. 0: the axis alone.", ge=0, le=1e5)
     tolerance: Number = _key(
-        0.05, "Largest error of interpolation, as a share of each quantity's range.", ge=1e-4, le=1
+        0.05,
+        "Largest error of interpolation, over each quantity's range. It is checked.",
+        ge=1e-4,
+        le=1,
     )
     wall_gap_nm: Number = _key(0.05, "The map ends this far from a wall.", ge=0.005, le=100)
     max_points: Count = _key(400, "Most positions to solve.", ge=10, le=3000)

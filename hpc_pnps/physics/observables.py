@@ -94,10 +94,8 @@ def _mean_wall_charge(equations: Equations) -> float:
         domain.on_reactive,
     ):
         facets = equations.meshes.facets(chosen)
-        area, charge = (
-            equations.integral(equations.bind(t, 0, facets))
-            for t in (integrals.wall_area, integrals.wall_charge)
-        )
+        forms = (equations.bind(t, 0, facets) for t in (integrals.wall_area, integrals.wall_charge))
+        area, charge = map(equations.integral, forms)
         if area:
             return charge / area
     return np.nan

@@ -104,7 +104,7 @@ def _force(s: Symbols) -> Expr:
 
 
 def slip(s: Symbols) -> ufl.Form:
-    """∮ p̃ n·v, and Navier's friction ∮ (η / b) uₜ·vₜ, with u·n = 0 by Nitsche's symmetric method."""
+    """∮ p̃ n·v and Navier's friction ∮ (η / b) uₜ·vₜ. Nitsche's symmetric method sets u·n = 0."""
     u, v = s.velocity, s.test("velocity")
     n, k = s.normal, s.elements.velocity_order
     height = abs(ufl.JacobianDeterminant(s.water)) / FacetJacobianDeterminant(s.water)

@@ -66,8 +66,8 @@ GAMG: Options = {
     "pc_gamg_threshold": 0.01,
     "pc_gamg_coarse_eq_limit": 1000,
     # Else the coarse levels fill in, and making them outgrows all the rest of a large solve.
-    "pc_gamg_aggressive_coarsening": 1,
-    "pc_gamg_aggressive_square_graph": "false",
+    "pc_gamg_aggressive_coarsening": 9,
+    "pc_gamg_threshold_scale": 0.1,
     "pc_gamg_reuse_interpolation": "true",
     # Small aggregates leave empty rows on the coarse levels, which SOR cannot take.
     "mg_levels_ksp_type": "chebyshev",

@@ -103,9 +103,8 @@ def _baseline(dimension: int, method: str, most_cells: int, comm: MPI.Comm) -> R
     )
     grading = QUASI_UNIFORM[dimension] if method == "goal" else GRADED
     coarse = first_mesh(comm, problem)  # compiles the forms
-    Level(
-        problem, refine_blindly(problem, coarse, {}, coarse.total_cells + 1, most_cells)[0]
-    ).solve()
+    coarse, _ = refine_blindly(problem, coarse, {}, coarse.total_cells + 1, most_cells)
+    Level(problem, coarse).solve()
     steps, start = [], time.process_time()
     domain = mesh_layout(
         comm, problem.layout, problem.conditions.electrolyte, grading, dimension, half=False

@@ -1,0 +1,148 @@
+"""CPU time beside another checkout, and the hot kernels beside the machine's limits. One core.
+
+.venv/bin/python scripts/speed.py [--beside CHECKOUT] [--rounds N]
+"""
+
+import argparse
+import ctypes
+import os
+import subprocess
+import sys
+import tempfile
+import timeit
+from pathlib import Path
+
+import numpy as np
+
+import hpc_pnps
+from hpc_pnps.workflow.stack import import_solver
+
+ROOT = Path(__file__).parent.parent.resolve()
+LIMITS = """
+double multiply(long n) {
+    V sum[12], x = ALL(1 + 1e-9 / n), total = {0};
+    for (int k = 0; k < 12; k++) sum[k] = ALL(1.0 * k);
+    while (n--) _Pragma("GCC unroll 12") for (int k = 0; k < 12; k++) sum[k] = sum[k] * x + x;
+    for (int k = 0; k < 12; k++) total += sum[k];
+    return total[0];
+}
+int lanes(void) { return LANES; }
+"""
+
+
+def sweep(x_nm: float, tasks: int) -> str:
+    """Tasks that are alike, but that cannot start from each other."""
+    charges = f"{{ from = -1, to = -1.001, points = {tasks} }}"
+    return f'molecule.position_nm = [{x_nm}, 0, 2]\nsweep."molecule.charge_e" = {charges}'
+
+
+CASES = {
+    "a 3D position": sweep(0.2, 4),
+    "a 2D position": sweep(0, 16),
+    "the README's job": (ROOT / "examples/force-profile.toml").read_text(),
+}
+
+
+def seconds(checkout: Path, name: str) -> float:
+    """Of the whole job, or of the median position."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "case.toml").write_text(CASES[name])
+        job = subprocess.Popen(
+            [sys.executable, "-m", "hpc_pnps", "run", "case.toml"],
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": str(checkout.resolve())},
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        _, status, usage = os.wait4(job.pid, 0)
+        assert status == 0, f"{name} failed in {checkout}"
+        tasks = hpc_pnps.read_results(f"{folder}/case.run")["seconds"]
+    return usage.ru_utime + usage.ru_stime if "job" in name else float(np.median(tasks))
+
+
+def kernels() -> None:
+    """On the cubic elements of the 3D position. Only the products with tables count as work."""
+    import_solver()
+    from mpi4py import MPI
+
+    from hpc_pnps._compilation import library, source_of
+    from hpc_pnps.physics.binding import assemble
+    from hpc_pnps.simulation.task import Simulator
+    from hpc_pnps.solvers.blocks import Jacobian
+
+    def best(job) -> float:
+        return min(timeit.repeat(job, number=1, repeat=15))
+
+    code, large = library(source_of("assembly/lanes.h") + LIMITS), np.ones(50_000_000)
+    peak = 24e6 * code.lanes() / best(lambda: code.multiply(ctypes.c_long(10**6)))
+    stream = large.nbytes / best(lambda: large @ large)
+    print(f"limits: {peak / 1e9:.0f} Gflop/s, and {stream / 1e9:.0f} GB/s from memory")
+
+    case = hpc_pnps.load_case(None, {"molecule.position_nm": [0.2, 0, 2], "solver.order": 3})
+    level = Simulator(MPI.COMM_SELF).solve(case).level
+    equations = level.equations
+
+    def flops(form, matrix: bool, share: float = 1) -> float:
+        count = 0.0
+        for each in form._prepared(False):
+            test, *trial = each._arguments
+            sums = sum(f.width * f.count * f.rows for f in each._fields if f.table)
+            columns = share * trial[0].width * trial[0].count if matrix else 1
+            sums += test.width * test.count * test.rows * columns
+            count += 2 * sums * len(each._region.cells[each._region.mesh])
+        return count
+
+    def show(name: str, job, work: float, limit: float) -> None:
+        spent = best(job)
+        kind = "arithmetic" if limit == peak else "memory"
+        print(f"{name:26}{1000 * spent:6.1f} ms {work / spent / limit:5.0%} of the {kind} limit")
+
+    with level.workspace() as workspace:
+        jacobian = Jacobian(workspace, equations)
+        for row in ("ion0", "velocity"):
+            (residual,) = (equations.bind(*each) for each in equations.forms.of_row(row))
+            show(f"{row}: residual", lambda r=residual: assemble(r), flops(residual, False), peak)
+            (form,), lower = equations.jacobian(row, row), row == "velocity"
+            pattern = equations.meshes.pattern(form.spaces, lower)
+            entries = np.zeros(len(pattern.columns) * 9**lower, np.float32 if lower else float)
+            work = flops(form, True, 2 / 3 if lower else 1)
+            show(
+                f"{row}: matrix",
+                lambda f=form, e=entries, p=pattern: f.add_entries(e, p),
+                work,
+                peak,
+            )
+            matrix, size = (
+                jacobian.block(row, row, False, True),
+                entries.nbytes + pattern.columns.nbytes,
+            )
+            x, y = matrix.createVecs()
+            x.set(1.0)
+            show(f"{row}: product", lambda m=matrix, x=x, y=y: m.mult(x, y), size, stream)
+            sweeping = matrix.SORType.LOCAL_BACKWARD_SWEEP
+            show(
+                f"{row}: sweep",
+                lambda m=matrix, x=x, y=y, s=sweeping: m.SOR(x, y, sortype=s),
+                size,
+                stream,
+            )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--beside", type=Path)
+    parser.add_argument("--rounds", type=int, default=3)
+    asked = parser.parse_args()
+    checkouts = [ROOT, *filter(None, [asked.beside])]
+    for name in CASES:
+        rounds = min(asked.rounds, 1) if "job" in name else asked.rounds
+        if found := [[seconds(checkout, name) for checkout in checkouts] for _ in range(rounds)]:
+            ratios = ", ".join(f"{times[0] / times[-1]:.2f}" for times in found)
+            print(
+                f"{name:18}", *np.median(found, axis=0).round(2), f"s; ratios {ratios}", flush=True
+            )
+    kernels()
+
+
+if __name__ == "__main__":
+    main()
