@@ -116,7 +116,8 @@ def solve_to_accuracy(level: Level, state: TaskState, pause: Pause) -> Outcome:
         if stuck or state.refinements == MOST_REFINEMENTS:
             limit = _CAPPED.format(cap) if stuck else _SLOW
             return replace(outcome, shortfall=_shortfall(level, estimate, limit))
-        state.earlier_iterations, state.progress = state.iterations, state.progress.as_guess()
+        guess = replace(state.progress.as_guess(), continuing=state.progress.continuing)
+        state.earlier_iterations, state.progress = state.iterations, guess
         state.refinements += 1
         level = Level(problem, domain, fields)
         del outcome

@@ -32,7 +32,7 @@ class Progress:
 
     def as_guess(self) -> Progress:
         """For a solve that starts from this one's fields."""
-        return Progress(started=True, continuing=self.continuing, background=self.background)
+        return Progress(started=True, background=self.background)
 
 
 class Iteration:

@@ -182,17 +182,19 @@ class MapSolver:
     tails: tuple[Tail, Tail]
     from_top: bool
 
-    def solve(self, concentration_mM: float) -> tuple[Figures, dict[str, np.ndarray]]:
+    def released(self) -> Figures:
+        return _named(with_errors(*(each.released() for each in self._motions(endless=False))))
+
+    def in_endless_baths(self, concentration_mM: float) -> tuple[Figures, dict[str, np.ndarray]]:
         """The figures with their errors, and the distribution of dwell times."""
         motion, *others = self._motions(endless=True)
         figures = with_errors(*(m.figures(concentration_mM) for m in (motion, *others)))
-        figures |= with_errors(*(each.released() for each in self._motions(endless=False)))
         times, shares = motion.crossing.dwell_times()
         moved = [np.interp(times, *each.crossing.dwell_times()) - shares for each in others]
         table = {"dwell_ns": times, "share_shorter": shares}
         table["share_shorter_error"] = np.linalg.norm(moved, axis=0)
         table["density_per_ns"] = np.gradient(shares, times)
-        return {f"smoluchowski_{name}": value for name, value in figures.items()}, table
+        return _named(figures), table
 
     def _motions(self, endless: bool) -> list[MappedMotion]:
         field, channel = self.fields[0], self.channel
@@ -228,3 +230,7 @@ class MapSolver:
             ]
             motions.append(on(mesh, field, self.tails, hindrance=0.5))
         return motions
+
+
+def _named(figures: Figures) -> Figures:
+    return {f"smoluchowski_{name}": value for name, value in figures.items()}

@@ -42,7 +42,8 @@ def add_smoluchowski(findings: Findings, setup: Setup, table: Results, field: In
         axis.from_top,
     )
     try:
-        figures, findings.dwell_times = solver.solve(setup.transport.concentration_mM)
+        result.figures.update(solver.released())
+        figures, findings.dwell_times = solver.in_endless_baths(setup.transport.concentration_mM)
         result.figures.update(figures)
     except SolveError as error:
         findings.refusals.append(f"The Smoluchowski equation in (r, z) gave no figures: {error}.")
@@ -83,8 +84,9 @@ def add_trajectories(
     errors = {"brownian_blockade": field.error_of("blockade") / 2}
     for name in ("translocation_probability", "dwell_time_ns"):
         alike = f"smoluchowski_released_{name}"
-        share = figures.get(error_name(alike), np.nan) / figures.get(alike, np.nan)
-        errors[f"brownian_{name}"] = share
+        errors[f"brownian_{name}"] = figures.get(error_name(alike), 0) / figures.get(alike, 1)
+    if alike not in figures:
+        findings.remarks.append("The errors of the Brownian means leave out those of the map.")
     means = trajectories.statistics(findings.events, trajectories.gather(coarse, open_pore), errors)
     figures.update(means)
     if "brownian_dwell_time_ns" not in means:

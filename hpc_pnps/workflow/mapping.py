@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from hpc_pnps.case.loading import Setup, naming
 from hpc_pnps.case.pores import empty_pore, room_nm
+from hpc_pnps.case.tasks import Rows
 from hpc_pnps.errors import InputError
 from hpc_pnps.store.corrections import has_outdated_blockades
-from hpc_pnps.store.files import DamagedError
-from hpc_pnps.store.plan import Plan, plan_of_run, setup_of
+from hpc_pnps.store.plan import plan_of_run, setup_of
 from hpc_pnps.store.results import Results, load_results
 from hpc_pnps.transport.force_map import ForceMap, Interpolant
 from hpc_pnps.transport.region import Region
@@ -39,15 +38,14 @@ def region_of(setup: Setup) -> Region:
         return Region(layout, radius, extent)
 
 
-def first_positions(setup: Setup, run: Path | None = None) -> np.ndarray:
-    """Those of an earlier map in `run` come first, as far as they lie in this one."""
+def first_positions(setup: Setup, earlier: Rows | None = None) -> np.ndarray:
+    """The `earlier` rows of the map come first, as far as they still lie in it."""
     region = region_of(setup)
     points = region.first_points()
-    with suppress(OSError, DamagedError):
-        if run and "map" in (plan := Plan.read(run)).tables:
-            old = np.column_stack([plan.rows.columns["x_nm"], plan.rows.columns["z_nm"]])
-            old = old[region.contains(*old.T)]
-            points = np.vstack([old, points[~(points[:, None] == old).all(axis=2).any(axis=1)]])
+    if earlier is not None:
+        old = np.column_stack([earlier.columns["x_nm"], earlier.columns["z_nm"]])
+        old = old[region.contains(*old.T)]
+        points = np.vstack([old, points[~_are_among(points, old)]])
     return np.insert(points, 1, 0.0, axis=1)
 
 
@@ -80,7 +78,7 @@ def more_positions(
         return None, ""
     else:
         log(f"{news}; checking that by fresh solves")
-        new = _check_points(field, count)[: CHECKS * (room >= CHECKS)]
+        new = _check_points(field)[: CHECKS * (room >= CHECKS)]
         shortfall = f"Fresh solves have not yet confirmed map.tolerance = {tolerance:g}"
     if len(new) == 0:
         cure = "Raise map.max_points" if room < CHECKS else "Mend the failed rows"
@@ -90,29 +88,41 @@ def more_positions(
 
 def checked_error(setup: Setup, table: Results) -> float:
     """By how much the map of the earlier rows misses the last ones. Infinite if they were no
-    check: if that map did not claim the tolerance, or too many of them failed."""
+    check of the tolerance, or if one failed."""
     assert setup.map is not None
     earlier, last = ({n: v[rows] for n, v in table.items()} for rows in np.s_[:-CHECKS, -CHECKS:])
     try:
-        field, good = map_of(setup, earlier), last["status"] == "ok"
+        field = map_of(setup, earlier)
     except InputError:
         return np.inf
-    if field.error_estimate > setup.map.tolerance or good.sum() < 2 * CHECKS / 3:
+    drawn = np.column_stack([last["x_nm"], last["z_nm"]])[CHECKS // 2 :]
+    is_check = _are_among(drawn, _shuffled(field)[:CHECKS]).all() and set(last["status"]) == {"ok"}
+    if not is_check or field.error_estimate > setup.map.tolerance:
         return np.inf
-    return float(field.misses({name: values[good] for name, values in last.items()}).max())
+    return float(field.misses(last).max())
 
 
-def _check_points(field: Interpolant, seed: int) -> np.ndarray:
+def _check_points(field: Interpolant) -> np.ndarray:
     """Half where the map expects to be worst, and half anywhere, in case it is wrong in that."""
-    worst, others = field.next_points(CHECKS // 2, 0), field.region.candidates[field.untried]
-    others = others[~(others[:, None] == worst).all(axis=2).any(axis=1)]
-    return np.vstack(
-        [worst, np.random.default_rng(seed).permutation(others)[: CHECKS - len(worst)]]
-    )
+    worst, others = field.next_points(CHECKS // 2, 0), _shuffled(field)[:CHECKS]
+    return np.vstack([worst, others[~_are_among(others, worst)]])[:CHECKS]
+
+
+def _shuffled(field: Interpolant) -> np.ndarray:
+    untried = field.region.candidates[field.untried]
+    return np.random.default_rng(len(untried)).permutation(untried)
+
+
+def _are_among(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return np.asarray((points[:, None] == others).all(axis=2).any(axis=1))
 
 
 def map_of_run(run: Path) -> ForceMap:
     setup = setup_of(plan_of_run(run))
     if setup.map is None:
         raise InputError(f"{run} is not a map. Run a case that has a [map] table.")
-    return ForceMap(map_of(setup, load_results(run)))
+    table = load_results(run)
+    field = ForceMap(map_of(setup, table))
+    if field.error_estimate < (miss := checked_error(setup, table)) < np.inf:
+        field.error_estimate = miss
+    return field

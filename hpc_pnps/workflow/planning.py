@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from hpc_pnps.case.checks import why_unused
@@ -16,13 +18,27 @@ from hpc_pnps.store.plan import PLAN, Plan
 from hpc_pnps.workflow.stack import versions
 
 
-def first_rows(setup: Setup, run: Path | None = None) -> Rows:
+def first_rows(setup: Setup, earlier: Rows | None = None) -> Rows:
     """All the rows of a sweep, or those that a map starts with."""
     if setup.map is None:
         return rows_of(setup)
     from hpc_pnps.workflow.mapping import first_positions
 
-    return rows_of(setup, first_positions(setup, run))
+    return rows_of(setup, first_positions(setup, earlier))
+
+
+def resumed(setup: Setup, run: Path) -> tuple[Setup, Rows]:
+    """A map goes on from the rows in `run`. If those on the axis are 3D, so they stay."""
+    earlier = None
+    with suppress(OSError, DamagedError):
+        if setup.map and "map" in (plan := Plan.read(run)).tables:
+            earlier = plan.rows
+    rows = first_rows(setup, earlier)
+    if earlier and setup.flat_axis:
+        whole = replace(setup, flat_axis=False)
+        if (set((others := first_rows(whole, earlier)).keys) - set(rows.keys)) & set(earlier.keys):
+            return whole, others
+    return setup, rows
 
 
 def plan_for(setup: Setup, rows: Rows) -> Plan:

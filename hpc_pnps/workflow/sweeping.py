@@ -47,8 +47,8 @@ def run_setup(
 ) -> Summary | None:
     """Everything is checked before anything is written."""
 
-    def checked_rows() -> Rows:
-        rows = planning.first_rows(setup, run)
+    def checked() -> tuple[Setup, Rows | None]:
+        start = planning.resumed(setup, run)
         if setup.case.mesh is not None:
             read_mesh(setup.case)
         planning.refuse_foreign(run)
@@ -58,9 +58,9 @@ def run_setup(
             log(
                 f"Tasks resume from their start. For field checkpoints: {checkpoints.HOW_TO_ENABLE}"
             )
-        return rows
+        return start
 
-    rows: Rows | None = from_root(world, checked_rows)
+    setup, rows = from_root(world, checked)
     with Farm(world, run, stop, ranks_per_task) as farm:
         sweep, remark = _Sweep(farm, setup, retry_failed), ""
         while rows is not None:

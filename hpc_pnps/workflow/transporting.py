@@ -36,7 +36,7 @@ from hpc_pnps.transport.axis import AxialMotion
 from hpc_pnps.transport.force_map import Interpolant
 from hpc_pnps.transport.relaxation import relaxation_rates_per_ns
 from hpc_pnps.workflow import map_transport
-from hpc_pnps.workflow.mapping import map_of
+from hpc_pnps.workflow.mapping import checked_error, map_of
 from hpc_pnps.workflow.stack import import_slepc
 from hpc_pnps.workflow.transport_files import FOLDER, Findings, write_findings
 
@@ -69,6 +69,7 @@ class _Job:
     table: Results
     curves: list[_Curve] = field(default_factory=list)
     refusals: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
     force_map: Interpolant | None = None
     release: trajectories.Release | None = None
     batches: dict[str, tuple[int, int]] = field(default_factory=dict)  # number and stride, by key
@@ -189,11 +190,16 @@ def _of_map(job: _Job, plan: Plan, run: Path) -> list[_Curve]:
     """From the map's solves on the axis, and more in 2D where they are too far apart."""
     assert job.setup.map is not None
     job.force_map = map_of(job.setup, job.table)
-    if job.force_map.error_estimate > job.setup.map.tolerance:
+    miss = checked_error(job.setup, job.table)
+    if (
+        error := max(job.force_map.error_estimate, np.nan_to_num(miss, posinf=0))
+    ) > job.setup.map.tolerance:
         raise InputError(
-            f"the map is too coarse: its error is about {job.force_map.error_estimate:.2g}, above "
+            f"the map is too coarse: its error is about {error:.2g}, above "
             "map.tolerance. Run it again, with a larger map.max_points if it stopped there."
         )
+    if miss == np.inf:
+        job.remarks.append("No fresh solves have checked this map. Run its case again to do so.")
     case, channel = job.setup.case, analysis.channel_of(job.setup.case)
     channel.require_room()
     on_axis = (job.table["x_nm"] == 0) & (job.table["status"] == "ok")
@@ -240,7 +246,7 @@ def _plan_trajectories(job: _Job, force_map: Interpolant) -> None:
 
 
 def _conclude(folder: Path, job: _Job) -> Findings:
-    findings = Findings(refusals=job.refusals)
+    findings = Findings(refusals=job.refusals, remarks=job.remarks)
     for curve in job.curves:
         empty = read_arrays(_empty_pore_file(folder, curve.empty_key))
         assert empty is not None
