@@ -22,9 +22,11 @@ class Places:
     points: np.ndarray  # rows of r and z, in nm
     closeness: np.ndarray  # (2, points): the molecule's radius over its gap
     normals: np.ndarray  # (2, points, r and z), away from the wall
+    flatness: np.ndarray  # (2, points): 1 by a flat wall, and down to 1/4 by a rim
 
     def __getitem__(self, rows: np.ndarray) -> Places:
-        return Places(self.points[rows], self.closeness[:, rows], self.normals[:, rows])
+        sides = self.closeness, self.normals, self.flatness
+        return Places(self.points[rows], *(values[:, rows] for values in sides))
 
     @cached_property
     def nearness(self) -> np.ndarray:
@@ -35,8 +37,8 @@ class Places:
     def mobility(self) -> dict[str, np.ndarray]:
         """Roughly, with the drags of two plane walls added. That towards a wall is Bevan and
         Prieve's fit. That along it has the right logarithm close by, and nearly Faxén's 1/h."""
-        c, (n_r, n_z) = self.closeness, np.moveaxis(self.normals, 2, 0)
-        along = 8 / 15 * self.nearness
+        c, (n_r, n_z) = self.closeness * self.flatness, np.moveaxis(self.normals, 2, 0)
+        along = 8 / 15 * np.log1p(c)
         extra = c * (7 + 2 * c) / (6 + 2 * c) - along
         tt = 1 + along.sum(axis=0)
         rr, zz, rz = ((extra * a * b).sum(axis=0) for a, b in ((n_r, n_r), (n_z, n_z), (n_r, n_z)))
@@ -53,14 +55,24 @@ def places_by(
     links = shapely.shortest_line(shapely.points(sides), solid)
     away = sides - shapely.get_coordinates(links)[1::2].reshape(sides.shape)
     distance = np.linalg.norm(away, axis=2)
-    normals = away / np.maximum(distance, 1e-12)[..., None] * [[[1, 1]], [[-1, 1]]]
-    return Places(points, radius_nm / np.maximum(distance - radius_nm, gap_nm), normals)
+    normals, gap = (
+        away / np.maximum(distance, 1e-12)[..., None],
+        (distance - radius_nm).clip(gap_nm),
+    )
+    # This far along a flat wall, the molecule's own curve has doubled the gap.
+    aside = np.sqrt(2 * gap * radius_nm)[..., None] * normals[..., ::-1] * [1, -1]
+    beside = shapely.distance(solid, shapely.points([sides + aside, sides - aside])) - radius_nm
+    flatness = (gap / np.maximum(beside, gap)).mean(axis=0) ** 2
+    return Places(points, radius_nm / gap, normals * [[[1, 1]], [[-1, 1]]], flatness)
 
 
 class Region:
     """Where the molecule's centre can be, within the map's range."""
 
-    def __init__(self, layout: Layout, radius_nm: float, extent: Map) -> None:
+    def __init__(
+        self, layout: Layout, radius_nm: float, extent: Map, debye_length_nm: float
+    ) -> None:
+        self.debye_length_nm = debye_length_nm
         self.extent, self.layout, self.radius_nm = extent, layout, radius_nm
         self.keep_off_nm = radius_nm + extent.wall_gap_nm
         low, high = sorted(extent.z_nm)

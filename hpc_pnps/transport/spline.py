@@ -14,10 +14,15 @@ _NEIGHBOURS = 5
 
 class Spline:
     """The first coordinate of `points` is r. `trends` holds more functions that it follows exactly,
-    a column for each, of size 1 or so."""
+    a column for each, of size 1 or so. It may pass the values by about `noise`."""
 
     def __init__(
-        self, points: np.ndarray, trends: np.ndarray, values: np.ndarray, odd: bool = False
+        self,
+        points: np.ndarray,
+        trends: np.ndarray,
+        values: np.ndarray,
+        noise: np.ndarray | float,
+        odd: bool = False,
     ) -> None:
         self._odd, self._mirror = odd, np.append(-1, np.ones(points.shape[1] - 1))
         self._origin, self._scale = (
@@ -29,8 +34,13 @@ class Spline:
         trend = rows[:, count:]
         # The samples may not tell all trends apart.
         matrix = np.vstack([rows, np.hstack([trend.T, -1e-7 * np.eye(trend.shape[1])])])
-        self._inverse = np.linalg.inv(matrix)
-        self._weights = self._inverse[:, :count] @ values
+        # Else two close samples from different meshes would pass for a very rough function.
+        variances, own = np.broadcast_to(noise**2, count), np.arange(count)
+        for _ in range(3):
+            self._inverse = np.linalg.inv(matrix)
+            self._weights = self._inverse[:, :count] @ values
+            roughness = max(self._weights[:count] @ values / count, 100 * variances.max())
+            matrix[own, own] = rows[own, own] + variances / roughness
         diagonal = np.abs(np.diag(self._inverse)[:count]) + 1e-300
         # Rippa's formula: what the spline would miss at each sample, were it left out.
         self.left_out_errors = self._weights[:count] / diagonal

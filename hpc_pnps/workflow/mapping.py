@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.loading import Setup, naming
 from hpc_pnps.case.pores import empty_pore, room_nm
 from hpc_pnps.case.tasks import Rows
@@ -35,7 +36,9 @@ def region_of(setup: Setup) -> Region:
                 f"map: the molecule would reach out of the reservoir (r < {reach:g}, {bottom:g} < "
                 f"z < {top:g} nm). Narrow map.r_nm or map.z_nm, or set reservoir.endless = true."
             )
-        return Region(layout, radius, extent)
+        return Region(
+            layout, radius, extent, electrolyte_of(setup.case.electrolyte).debye_length_nm
+        )
 
 
 def first_positions(setup: Setup, earlier: Rows | None = None) -> np.ndarray:
