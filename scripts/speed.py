@@ -19,12 +19,13 @@ from hpc_pnps.workflow.stack import import_solver
 
 ROOT = Path(__file__).parent.parent.resolve()
 LIMITS = """
+#define TWELVE _Pragma("GCC unroll 12") for (int k = 0; k < 12; k++)
 double multiply(long n) {
-    V sum[12], x = ALL(1 + 1e-9 / n), total = {0};
-    for (int k = 0; k < 12; k++) sum[k] = ALL(1.0 * k);
-    while (n--) _Pragma("GCC unroll 12") for (int k = 0; k < 12; k++) sum[k] = sum[k] * x + x;
-    for (int k = 0; k < 12; k++) total += sum[k];
-    return total[0];
+    V sum[12], x = ALL(1e-9 / n), total = {0};
+    TWELVE sum[k] = ALL(1.0 * k);
+    for (long i = 0; i < n; i++) TWELVE sum[k] += x * sum[k];
+    TWELVE total += sum[k];
+    return total[0] + total[LANES - 1];
 }
 int lanes(void) { return LANES; }
 """

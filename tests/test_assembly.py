@@ -116,3 +116,40 @@ def test_the_vector_exponential_is_exact_to_rounding():
         exact = np.exp(x)
     library(source_of("assembly/lanes.h") + code).apply(ctypes.c_int(len(x)), pointer(x))
     np.testing.assert_allclose(x, exact, rtol=1e-15, atol=1e-300)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize(("rounded", "tolerance"), [(False, 1e-11), (True, 1e-4)])
+def test_the_lower_triangle_acts_as_the_whole_matrix(comm, dimension, rounded, tolerance):
+    from petsc4py import PETSc
+
+    from hpc_pnps.assembly.symmetric import SymmetricMatrix
+    from hpc_pnps.simulation.first_mesh import first_mesh
+    from hpc_pnps.simulation.level import Level
+    from hpc_pnps.simulation.problem import Problem
+    from hpc_pnps.solvers.blocks import constrain, matrix_of
+    from hpc_pnps.studies.experiments import case_with
+
+    problem = Problem.of(case_with(SMALL | {"solver.dimension": dimension}))
+    equations, random = (
+        Level(problem, first_mesh(comm, problem)).equations,
+        np.random.default_rng(0),
+    )
+    forms, fixed = equations.jacobian("velocity", "velocity"), equations.fixed["velocity"]
+    whole = matrix_of(equations.meshes, forms, blocked=True)
+    constrain(whole, fixed)
+    half = SymmetricMatrix(equations.meshes.pattern(forms[0].spaces, True), dimension, rounded)
+    half.fill(forms, fixed)
+    ours, kinds = PETSc.Mat().createPython(whole.size, half, comm), PETSc.Mat.SORType
+    ours.assemble()
+    b, start = whole.createVecs()
+    b.array[:], start.array[:] = random.normal(size=(2, b.size))
+    assert (ours * b - whole * b).norm() < tolerance * (whole * b).norm()
+    sweeps = kinds.LOCAL_FORWARD_SWEEP, kinds.LOCAL_BACKWARD_SWEEP, kinds.LOCAL_SYMMETRIC_SWEEP
+    for kind in (*sweeps, sweeps[0] | kinds.ZERO_INITIAL_GUESS):
+        x, y = start.copy(), start.copy()
+        ours.SOR(b, x, sortype=kind), whole.SOR(b, y, sortype=kind)
+        assert (x - y).norm() < tolerance * y.norm(), kind
+    rows = random.permutation(40).astype(PETSc.IntType)
+    exact = whole.getValues(rows, rows)
+    assert half.blocks(rows[None])[0] == pytest.approx(exact, abs=tolerance * np.abs(exact).max())

@@ -34,6 +34,7 @@ def test_a_map_ends_only_after_it_has_foretold_fresh_solves():
     assert len(np.unique(checked, axis=0)) == len(first) + mapping.CHECKS
     table = table_at(checked)
     assert mapping.more_positions(setup, table, print) == (None, "")
+    assert mapping.checked_error(setup, table_at(checked[::-1])) == np.inf  # those were no check
     table["F_z_pN"][-1] = 0.01  # a feature that the first samples missed
     assert mapping.checked_error(setup, table) > 0.05
     assert len(mapping.more_positions(setup, table, print)[0]) > len(checked)
@@ -183,3 +184,22 @@ def test_a_recording_keeps_the_charge_of_a_brief_event_and_has_the_noise_asked_f
         recorded([0, 1e12], [0, 0])
     with pytest.raises(InputError, match="noise_pA would have no effect"):
         make_setup({"transport": {"noise_pA": 3}}, {}, "", Path())
+
+
+@pytest.mark.parametrize("mobility", [{}, {"mobility": True}])
+def test_a_map_goes_on_from_its_rows_and_keeps_their_tasks(mobility):
+    """Release 0.1.0 solved the axis in 3D, as `mobility = true` does."""
+    from support import made_up_run
+
+    from hpc_pnps.case.tasks import case_of_row, dimension_of
+    from hpc_pnps.store.plan import Plan
+    from hpc_pnps.workflow.planning import resumed
+
+    old = np.array([[0, 0, 1.234], [0.3, 0, 0.5], [1, 0, 6.9]])
+    extent = {"z_nm": [-7, 7], "r_nm": 1.5}
+    made_up_run("old", {"map": extent, "molecule": mobility}, lambda _: {}, old)
+    narrower = make_setup({"map": extent | {"z_nm": [-7, 6]}}, {}, "", Path())
+    setup, rows = resumed(narrower, Path("old"))
+    assert rows.keys[:2] == Plan.read(Path("old")).rows.keys[:2]
+    assert rows.columns["z_nm"].max() <= 6
+    assert dimension_of(case_of_row(setup, rows, 0)) == (3 if mobility else 2)

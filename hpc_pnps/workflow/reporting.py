@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from hpc_pnps.case.layout import Layout
 from hpc_pnps.case.loading import Setup
@@ -16,10 +15,9 @@ from hpc_pnps.case.pores import empty_pore
 from hpc_pnps.case.tasks import case_of_row
 from hpc_pnps.curves.figures import summaries
 from hpc_pnps.errors import InputError
-from hpc_pnps.report import pore_plots, style, transport_plots
+from hpc_pnps.report import pore_plots, style
 from hpc_pnps.report.digits import to_its_error
 from hpc_pnps.report.html import Section, render
-from hpc_pnps.report.sweeps import sweep_plots
 from hpc_pnps.report.terminal import main_columns
 from hpc_pnps.store.arrays import SLICE, read_arrays
 from hpc_pnps.store.files import write_whole, writing
@@ -27,6 +25,7 @@ from hpc_pnps.store.plan import Plan, plan_of_run, setup_of
 from hpc_pnps.store.results import Results, load_results
 from hpc_pnps.workflow import transport_files
 from hpc_pnps.workflow.mapping import map_of
+from hpc_pnps.workflow.run_plots import plots_of
 
 MOST_ROWS = 300
 
@@ -62,22 +61,6 @@ def write_report(run: Path, folder: Path) -> Path:
     return folder / "report.html"
 
 
-def save_sweep_plots(run: Path, setup: Setup, swept: list[str], table: Results) -> list[Path]:
-    """The plots that `run` leaves beside its tables."""
-    return [
-        style.save(page, run / f"{name}.png") for name, page in _plots(setup, swept, table).items()
-    ]
-
-
-def _plots(setup: Setup, swept: list[str], table: Results) -> dict[str, Figure]:
-    if setup.map is None or setup.map.r_nm == 0:
-        return sweep_plots(setup.case, swept, table)
-    try:
-        return {"map": transport_plots.map_plot(map_of(setup, table))}
-    except InputError:  # too few positions yet
-        return {}
-
-
 def _layout(setup: Setup, plan: Plan, row: int) -> Layout | None:
     return None if setup.case.mesh else empty_pore(case_of_row(setup, plan.rows, row))
 
@@ -100,7 +83,7 @@ def _fields(run: Path, setup: Setup, plan: Plan) -> Iterator[Section]:
 
 
 def _profiles(setup: Setup, plan: Plan, table: Results) -> Iterator[Section]:
-    if plots := _plots(setup, plan.swept, table):
+    if plots := plots_of(setup, plan.swept, table):
         found = Section("Sweep", ["Error bars show each row's error estimate."])
         found.images = {name: style.png(page) for name, page in plots.items()}
         for _, label, figures in summaries(setup.case, plan.swept, table)[:MOST_ROWS]:
@@ -121,7 +104,7 @@ def _map(setup: Setup, table: Results) -> Iterator[Section]:
         f"Interpolated between the dots. The largest error expected is {field.error_estimate:.2g} "
         f"of each quantity's range; the tolerance is {setup.map.tolerance:g}."
     )
-    pages = _plots(setup, ["z_nm"], table)
+    pages = plots_of(setup, ["z_nm"], table)
     yield Section("Map", [line], images={name: style.png(page) for name, page in pages.items()})
 
 

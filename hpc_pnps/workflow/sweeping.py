@@ -129,10 +129,12 @@ class _Sweep:
         return again
 
     def _plots(self, table: Results) -> list[Path]:
-        from hpc_pnps.workflow.reporting import save_sweep_plots  # Matplotlib is slow to load
+        from hpc_pnps.report.style import save  # Matplotlib is slow to load
+        from hpc_pnps.workflow.run_plots import plots_of
 
         assert self._plan is not None
-        return save_sweep_plots(self._farm.run, self._study, self._plan.swept, table)
+        pages = plots_of(self._study, self._plan.swept, table)
+        return [save(page, self._farm.run / f"{name}.png") for name, page in pages.items()]
 
     def _admit(self) -> None:
         assert self._plan is not None
