@@ -35,11 +35,17 @@ class Forms:
         return self.values[symbol]
 
     def bind(
-        self, term: Term | Kernel, turn: int = 0, facets: np.ndarray | None = None, **given: Any
+        self,
+        term: Term | Kernel,
+        turn: int = 0,
+        facets: np.ndarray | None = None,
+        cells: np.ndarray | None = None,
+        **given: Any,
     ) -> Integral:
-        """The ion number `turn` is the first. `given` stand in for the `values` of symbols."""
+        """The ion number `turn` is the first. `given` stand in for the `values` of symbols.
+        An integral over the whole mesh is zero outside the mask `cells`."""
         kernel, s = term if isinstance(term, Kernel) else Kernel((term,)), self.model.symbols
-        standard = facets is None and not given
+        standard = facets is None and cells is None and not given
         if standard and (kernel, turn) in self._bound:
             return self._bound[kernel, turn]
         form, turned = form_of(s, kernel), s.ions[turn:] + s.ions[:turn]
@@ -54,7 +60,9 @@ class Forms:
         meshes = self.meshes
 
         def regions(mesh: ufl.Mesh, facets: int | None) -> list[Region]:
-            return meshes.regions(mesh == s.water, None if facets is None else chosen[facets])
+            return meshes.regions(
+                mesh == s.water, None if facets is None else chosen[facets], cells
+            )
 
         result = Integral(form, [self._space_of(a) for a in form.arguments()], bound, regions)
         if standard:

@@ -46,7 +46,7 @@ class FixedCharges:
     def spread(self, density: np.ndarray) -> np.ndarray:
         """∫ ρ ψ, for any density on the cells."""
         charge = self._meshes.per_cell(False, density)
-        return assemble(self._forms.bind(volume_charge, fixed_charge=charge))
+        return assemble(self._forms.bind(volume_charge, cells=density != 0, fixed_charge=charge))
 
     @property
     def _space(self) -> fem.FunctionSpace:

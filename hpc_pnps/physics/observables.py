@@ -166,7 +166,9 @@ def _electric_forces(equations: Equations, window: fem.Function) -> np.ndarray:
     forces = np.zeros((2, 3))
     for axis in force_axes(domain):
         e = equations.constant(np.eye(3)[axis][3 - domain.dimension :])
-        pull = equations.bind(integrals.electric_force, fixed_charge=charge, direction=e)
+        pull = equations.bind(
+            integrals.electric_force, cells=domain.in_molecule, fixed_charge=charge, direction=e
+        )
         stress = equations.bind(
             integrals.maxwell_stress, fixed_charge=fixed, window=window, direction=e
         )

@@ -59,10 +59,13 @@ class Meshes:
         own = chosen[self.parent[: self.own_water_cells]]
         return np.argwhere(own).astype(np.int32).ravel()
 
-    def regions(self, wet: bool, facets: np.ndarray | None = None) -> list[Region]:
-        """This rank's cells, or some of its `facets`."""
+    def regions(
+        self, wet: bool, facets: np.ndarray | None = None, chosen: np.ndarray | None = None
+    ) -> list[Region]:
+        """This rank's cells, or some of its `facets`. `chosen` masks those of the whole mesh."""
         if not wet:
             cells = np.arange(self.domain.own_cells, dtype=np.int32)
+            cells = cells if chosen is None else cells[chosen[: len(cells)]]
             return [Region(self.whole, {self.whole: cells})]
         lists: dict[Any, np.ndarray] = {None: np.arange(self.own_water_cells, dtype=np.int32)}
         if facets is not None:
