@@ -35,8 +35,8 @@ class Places:
 
     @cached_property
     def mobility(self) -> dict[str, np.ndarray]:
-        """Roughly, with the drags of two plane walls added. Each has the right leading term close to
-        the wall, and nearly the right one far from it."""
+        """Roughly, with the drags of two plane walls added. Each has the right leading term
+        close to the wall, and nearly the right one far from it."""
         c, (n_r, n_z) = self.closeness * self.flatness, np.moveaxis(self.normals, 2, 0)
         along = 8 / 15 * np.log1p(c)
         extra = c * (7 + 2 * c) / (6 + 2 * c) - along
