@@ -155,9 +155,9 @@ def test_a_killed_job_leaves_no_shared_memory_to_trip_the_next():
 
 
 def test_the_jobs_of_one_array_share_a_directory():
-    first = launch(TASK_S=1, SLURM_ARRAY_JOB_ID=7)
+    first = launch(TASK_S=3, SLURM_ARRAY_JOB_ID=7)  # outlasts a slow start of the third job
     wait_for(begun)
-    second = launch(TASK_S=1, SLURM_ARRAY_JOB_ID=7)
+    second = launch(TASK_S=3, SLURM_ARRAY_JOB_ID=7)
     run(SLURM_ARRAY_JOB_ID=8, status=2)
     finish(first), finish(second)
     assert sorted(z for z, _, _ in begun()) == [0, 1, 2, 3, 4, 5]
