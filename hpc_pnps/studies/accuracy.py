@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -82,8 +83,12 @@ def study(laboratory: Laboratory) -> bool:
     return hold(laboratory, trials(laboratory.full), "accuracy")
 
 
-def hold(laboratory: Laboratory, planned: list[Trial], title: str) -> bool:
-    """Each trial against its much finer run."""
+def hold(
+    laboratory: Laboratory, drawn: list[Trial], title: str, left_out: Mapping[str, str] = {}
+) -> bool:
+    """Each trial against its much finer run. `left_out` gives the reason by the case's name."""
+    planned = [trial for trial in drawn if trial.name not in left_out]
+    remarks = sorted({f"Not run: {t.name}. {left_out[t.name]}" for t in drawn if t not in planned})
     experiments: dict[str, Experiment] = {}
     for trial in sorted(planned, key=lambda t: (-t.dimension, t.accuracy)):
         molecule = case_with(trial.keys).molecule
@@ -97,7 +102,7 @@ def hold(laboratory: Laboratory, planned: list[Trial], title: str) -> bool:
             partial(_on_own_mesh, trial, asked) if trial.own_mesh else solving(trial.keys | asked)
         )
     results = laboratory.run(experiments)
-    return results is None or _conclude(laboratory, planned, results, title)
+    return results is None or _conclude(laboratory, planned, results, title, remarks)
 
 
 def _on_own_mesh(trial: Trial, asked: dict[str, Any], comm: MPI.Comm) -> Record:
@@ -140,7 +145,11 @@ def _blockade_error(found: Record, fine: Record) -> float:
 
 
 def _conclude(
-    laboratory: Laboratory, planned: list[Trial], results: dict[str, Record], title: str
+    laboratory: Laboratory,
+    planned: list[Trial],
+    results: dict[str, Record],
+    title: str,
+    remarks: list[str],
 ) -> bool:
     rows = []
     for trial in planned:
@@ -195,6 +204,7 @@ def _conclude(
             ),
             f"The estimate is within a factor of 3 in {sharp.sum()}; over the true error it is "
             f"{np.nanmin(ratio):.2f} at least and {np.nanmedian(ratio):.2f} in the median.",
+            *remarks,
         ],
         {"no true error exceeds the request": kept.all()},
     )

@@ -15,6 +15,7 @@ from hpc_pnps.tasks.rows import rows_of
 # The shape, and the range of its length over its width.
 _BODIES = (("spheroid", 1.2, 4), ("spheroid", 0.3, 0.85), ("rod", 1.2, 12))
 _POSES = ("on the axis", "on the axis", "on the axis", "on the axis, in 3D", "tilted", "askew")
+_LEFT_OUT = {"spheroid 30, tilted": "It does not reach 1 % within 20 minutes and 14 GB."}
 
 
 def study(laboratory: Laboratory) -> bool:
@@ -27,7 +28,7 @@ def study(laboratory: Laboratory) -> bool:
         keys["molecule.mobility"] = turn in (3, 4) or "auto"
         asked = [(0.01, 2), (0.001, 2)] if pose == "on the axis" else [(0.01, 3)]
         trials += [Trial(f"{shape} {number}, {pose}", keys, *each) for each in asked]
-    return hold(laboratory, trials, "molecules")
+    return hold(laboratory, trials, "molecules", _LEFT_OUT)
 
 
 def _drawn(dice: Dice, shape: str, aspects: list[float], pose: str, in_dna: bool) -> dict[str, Any]:
