@@ -58,6 +58,11 @@ def test_the_flux_from_a_step_is_that_of_free_diffusion():
     assert flux.flux_density(landscape(0 * S), (2, 2.1), times) == pytest.approx(exact, rel=2e-3)
 
 
+def test_the_flux_is_followed_to_its_end_over_the_longest_time_allowed():
+    early, late = flux.flux_density(landscape(0 * S), (2, 2.1), np.array([1e3, 1e12]))
+    assert abs(late) < 1e-9 * early
+
+
 @pytest.mark.parametrize("start", ["top", "bottom"])
 @pytest.mark.parametrize("drop_kT", [-2, 0, 1, 3, 10])
 def test_capture_is_that_of_a_disc_in_its_own_access_field(drop_kT, start):

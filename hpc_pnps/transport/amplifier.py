@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import signal
 
 from hpc_pnps.case.schema import Transport
 from hpc_pnps.errors import InputError
@@ -21,6 +20,8 @@ def rest_ns(settings: Transport) -> float:
 
 def recording(trace: dict[str, np.ndarray], settings: Transport) -> dict[str, np.ndarray]:
     """The trace holds each value until its next time, and was steady before its first."""
+    from scipy import signal  # slow to load
+
     times, current = trace["time_ns"], trace["current_pA"]
     period = 1e6 / settings.filter_kHz
     interval = 1e6 / settings.sampling_kHz if settings.sampling_kHz else period / 5

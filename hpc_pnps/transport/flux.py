@@ -34,15 +34,16 @@ def flux_density(path: Landscape, channel: tuple[float, float], times_ns: np.nda
     )
     difference = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=shape)
     edges = np.concatenate([s[:1], middles, s[-1:]])
-    rate = (scipy.sparse.diags_array(1 / np.diff(edges)) @ difference.T @ flux).tocsc()
+    rate = (scipy.sparse.diags_array(1 / np.diff(edges)) @ difference.T @ flux).tocsr()
     filled = np.clip((channel[0] - edges[:-1]) / np.diff(edges), 0, 1)
     course = solve_ivp(
         lambda _, c: rate @ c,
         (0, times_ns[-1]),
         filled,
-        "BDF",
+        "LSODA",
         times_ns,
-        jac=rate,
+        lband=1,
+        uband=1,
         rtol=1e-6,
         atol=1e-12,
     )
