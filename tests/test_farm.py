@@ -304,3 +304,10 @@ def test_results_that_show_late_are_waited_for():
 def test_srun_is_told_what_suits_the_library():
     assert srun_mpi_type("Open MPI v5.0.5, package: Open MPI") == "pmix"
     assert pnps("mpi-type")[0].strip() == "pmi2"
+
+
+def test_the_witness_of_the_soak_hears_of_every_task():
+    pnps("run", 3, program=(Path(__file__).with_name("witnessed.py"),), WITNESS="heard")
+    heard = [line.split()[:2] for line in Path("heard").read_text().splitlines()]
+    for event in ("begun", "stored", "finished"):
+        assert sorted(key for what, key in heard if what == event) == ["task0", "task1", "task2"]

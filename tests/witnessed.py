@@ -73,14 +73,14 @@ def farm_stand_ins(quiet):
         if world.rank == 0:
             with farm.alone_in_the_directory():
                 pass
-    return main.STOPPED if farm.stopped_by else main.DONE
+    return runtime.STOPPED if farm.stopped_by else runtime.DONE
 
 
 if __name__ == "__main__":
     real = not sys.argv[2].isdigit()
     runtime.stop.listen()
     main._configure_libraries()
-    world = main.world(solver=real)
+    world = runtime.world(solver=real)
     watch()
     if not real:
         from hpc_pnps.cli import app
