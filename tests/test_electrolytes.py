@@ -265,7 +265,8 @@ EVERYTHING = EPNP | {"pore.shape": "cylinder", "pore.slip_length_nm": 5, "chemis
 EVERYTHING |= {"drive.pressure_kPa": 500, "output.fields": True}
 
 
-@pytest.mark.parametrize("x_nm", [0, pytest.param(0.2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("x_nm", [0, 0.2])
 def test_everything_at_once_on_one_rank_and_on_three(x_nm):
     keys = EVERYTHING | QUICK | {"molecule.position_nm": [x_nm, 0, 2], "solver.tolerance": 1e-7}
     case = case_file(toml(keys | {"solver.accuracy": 0.05, "solver.linear_solver": "iterative"}))

@@ -533,7 +533,11 @@ def free_diffusion_in_a_tube(_):
 
 
 def as_parameter(check):
-    slow = check.__name__ in ("free_diffusion_in_a_tube", "a_point_in_a_long_tube")
+    slow = check.__name__ in (
+        "free_diffusion_in_a_tube",
+        "a_point_in_a_long_tube",
+        "a_rod_through_a_long_tube",
+    )
     return pytest.param(check, id=check.__name__, marks=[pytest.mark.slow] * slow)
 
 

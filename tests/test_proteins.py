@@ -129,6 +129,7 @@ def test_a_smooth_atomic_tube_is_the_averaged_one_and_has_no_favourite_side():
     assert np.linalg.norm(force(atomic) - turned) < 0.07 * np.linalg.norm(turned)
 
 
+@pytest.mark.slow
 def test_an_atomic_pore_on_two_ranks_saves_its_fields_on_the_true_wall():
     keys = BARREL | ATOMIC | QUICK | {"output.fields": True}
     pnps("run", case_file(toml(keys)), "--ranks-per-task", 2, ranks=2)
