@@ -26,11 +26,15 @@ from hpc_pnps.verification.dna_pore import REFERENCES, error_between
 
 KT_PN_NM, THERMAL_MV, PER_NM3 = 4.045302, 25.2488, 6.02214e-4  # at 293 K; per mM
 WATER = 80.2 * 8.8541878e-12 * THERMAL_MV * 1e-12 / 1.602176634e-19  # ε kT / q², in 1/nm
-CHECKS = {}
+CHECKS, PARAMETERS = {}, []
 
 
-def holds(names):
-    return lambda check: CHECKS.setdefault(check, names.split())
+def holds(names, marks=()):
+    def register(check):
+        CHECKS[check] = names.split()
+        PARAMETERS.append(pytest.param(check, id=check.__name__, marks=marks))
+
+    return register
 
 
 def printed(text, name):
@@ -289,7 +293,7 @@ def a_sphere_in_poiseuilles_flow(_):
         yield name, found[name], torque * direction, 0.02
 
 
-@holds(" ".join(THREADED))
+@holds(" ".join(THREADED), pytest.mark.slow)
 def a_rod_through_a_long_tube(_):
     keys = {k: v for k, v in real.hole(2, 900, -0.05, 1, 100).items() if "reser" not in k}
     rod = {"shape": "rod", "length_nm": 910, "surface_charge_e_per_nm2": -0.4}
@@ -453,7 +457,8 @@ def no_force_and_a_doubtful_mobility(_):
 
 @holds(
     "F_electric_point_pN F_drag_point_pN F_point_pN potential_point_kT electric_factor drag_factor "
-    "F_electric_hybrid_pN F_drag_hybrid_pN F_hybrid_pN potential_hybrid_kT"
+    "F_electric_hybrid_pN F_drag_hybrid_pN F_hybrid_pN potential_hybrid_kT",
+    pytest.mark.slow,
 )
 def a_point_in_a_long_tube(_):
     pore = HOLE | {"radius_nm": 10, "length_nm": 4000, "surface_charge_e_per_nm2": -0.02}
@@ -489,7 +494,9 @@ RELEASED = [name.replace("brownian", "smoluchowski_released") for name in MEANS[
 
 
 @holds(
-    " ".join([*MEANS, *map(with_error, MEANS), "time_ns dwell_ns mean_current_pA trace", *RELEASED])
+    " ".join([*MEANS, *map(with_error, MEANS), *RELEASED])
+    + " time_ns dwell_ns mean_current_pA trace",
+    pytest.mark.slow,
 )
 def free_diffusion_in_a_tube(_):
     # The map ends at the channel's own wall, so that its baths are more of the same tube.
@@ -532,16 +539,7 @@ def free_diffusion_in_a_tube(_):
         yield with_error(name), found[with_error(name)], math.hypot(error, step), 0.1
 
 
-def as_parameter(check):
-    slow = check.__name__ in (
-        "free_diffusion_in_a_tube",
-        "a_point_in_a_long_tube",
-        "a_rod_through_a_long_tube",
-    )
-    return pytest.param(check, id=check.__name__, marks=[pytest.mark.slow] * slow)
-
-
-@pytest.mark.parametrize("check", list(map(as_parameter, CHECKS)))
+@pytest.mark.parametrize("check", PARAMETERS)
 def test_the_numbers_hold_and_would_not_if_doubled(check, comm):
     results = list(check(comm))
     assert sorted(name for name, *_ in results) == sorted(CHECKS[check])

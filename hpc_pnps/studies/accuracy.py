@@ -88,7 +88,8 @@ def hold(
 ) -> bool:
     """Each trial against its much finer run. `left_out` gives the reason by the case's name."""
     planned = [trial for trial in drawn if trial.name not in left_out]
-    remarks = sorted({f"Not run: {t.name}. {left_out[t.name]}" for t in drawn if t not in planned})
+    names = {trial.name for trial in drawn}
+    remarks = [f"Not run: {name}. {why}" for name, why in left_out.items() if name in names]
     experiments: dict[str, Experiment] = {}
     for trial in sorted(planned, key=lambda t: (-t.dimension, t.accuracy)):
         molecule = case_with(trial.keys).molecule
