@@ -9,7 +9,7 @@ import timeit
 from pathlib import Path
 
 import numpy as np
-from timed_run import ROOT, timed_run
+from timed_run import ROOT, timed_run, toml
 
 import hpc_pnps
 from hpc_pnps.workflow.stack import import_solver
@@ -39,6 +39,16 @@ CASES = {
     "a job of 14 rows": "sweep.x_nm = [0, 0.3]\nsweep.z_nm = [-6, -4.5, -2, 0, 2, 4.5, 6]",
 }
 
+DNA_IN_SALT = {"pore.shape": "cylinder", "pore.radius_nm": 5, "pore.length_nm": 20}
+DNA_IN_SALT |= {"reservoir.endless": True, "electrolyte.concentration_mM": 1000}
+DNA_IN_SALT |= {"molecule.preset": "dsDNA", "molecule.position_nm": [0, 0, 0]}
+ROUGH = {"solver.accuracy": 0.05, "solver.estimate_error": False, "solver.max_cells": 300_000}
+RODS = {
+    "1 µm of DNA": {"molecule.length_nm": 1000},
+    "100 nm, tilted": {"molecule.length_nm": 100, "molecule.tilt_deg": 10},
+    "1 µm, tilted, rough": {"molecule.length_nm": 1000, "molecule.tilt_deg": 10} | ROUGH,
+}
+
 
 def seconds(checkout: Path, name: str) -> float:
     """Of the whole job, or of the median position."""
@@ -53,6 +63,11 @@ def bodies(rounds: int) -> None:
     for name, case in (("epnp", dna), ("ideal", dna.replace('"epnp"', '"ideal"'))):
         spent = np.median([timed_run(ROOT, case).seconds for _ in range(max(rounds, 1))])
         print(f"100 nm of DNA, {name}: {spent:.1f} s for the whole run")
+    for name, keys in RODS.items():
+        cost = timed_run(ROOT, toml(DNA_IN_SALT | keys))
+        assert cost.results, f"{name} failed"
+        cells = cost.results["cells"][0]
+        print(f"{name}: {cells:.0f} cells, {cost.seconds:.0f} s, {cost.megabytes:.0f} MB")
     spheroid = '\nmolecule.shape = "spheroid"\nmolecule.length_nm = 1.6\nmolecule.tilt_deg = 30'
     for name, turn in (("with a mirror", ""), ("askew", "\nmolecule.azimuth_deg = 60")):
         ratios = []
