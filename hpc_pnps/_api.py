@@ -95,8 +95,7 @@ def run(
 
     stop, folder = StopRequest(), _path(directory)
     with stop.listening():
-        with stop.shielded():
-            import_solver()
+        import_solver()
         from mpi4py import MPI
 
         from hpc_pnps._collective import from_root

@@ -41,16 +41,6 @@ class StopRequest:
                 if signal.getsignal(number) == self._remember:
                     signal.signal(number, handler or signal.SIG_DFL)
 
-    @contextmanager
-    def shielded(self) -> Iterator[None]:
-        """For imports that replace signal handlers, as PETSc's does."""
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
-        try:
-            yield
-        finally:
-            self.listen()
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-
     def is_signalled(self) -> bool:
         return bool(self._signal)
 

@@ -43,13 +43,11 @@ def begin(
 
 def world(solver: bool = True) -> MPI.Comm:
     """Start MPI, and with `solver` load the whole stack."""
-    from contextlib import nullcontext
-
     from hpc_pnps._timing import phase
     from hpc_pnps.workflow.stack import import_mpi, import_solver
 
     stoppable = sys.argv[1:2] and sys.argv[1] in STOPPABLE
-    with phase("start-up"), stop.shielded() if stoppable else nullcontext():
+    with phase("start-up"):
         import_mpi()
         from mpi4py import MPI
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import signal
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -14,6 +12,7 @@ from dolfinx.io.gmsh import cell_perm_array
 from dolfinx.mesh import CellType
 
 from hpc_pnps import _interruption
+from hpc_pnps._handlers import handlers_kept
 from hpc_pnps.errors import SolveError
 from hpc_pnps.geometry import cad
 from hpc_pnps.geometry.cells import NO_SURFACE, Cells, facet_nodes, in_space
@@ -103,7 +102,7 @@ def _mesh(
 def model() -> Iterator[None]:
     """A fresh, quiet Gmsh model."""
     if not gmsh.isInitialized():
-        with _signal_handlers_kept():
+        with handlers_kept():
             gmsh.initialize(readConfigFiles=False, interruptible=False)
     for name, value in _OPTIONS.items():
         gmsh.option.setNumber(name, value)
@@ -114,22 +113,6 @@ def model() -> Iterator[None]:
     finally:
         gmsh.logger.stop()
         gmsh.model.remove()
-
-
-@contextmanager
-def _signal_handlers_kept() -> Iterator[None]:
-    """Gmsh resets signal handlers when it starts."""
-    numbers = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
-    handlers = {number: signal.getsignal(number) for number in numbers}
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
-    try:
-        yield
-    finally:
-        if threading.current_thread() is threading.main_thread():
-            for number, handler in handlers.items():
-                if handler is not None:
-                    signal.signal(number, handler)
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def _extract(layout: Layout, dimension: int, materials: dict[int, int]) -> Cells:

@@ -8,6 +8,7 @@ import sys
 from importlib import metadata
 
 import hpc_pnps
+from hpc_pnps._handlers import handlers_kept
 from hpc_pnps.errors import SetupError
 
 _INSTALL = (
@@ -46,7 +47,8 @@ def import_slepc() -> None:
 
 def _load(name: str) -> None:
     try:
-        importlib.import_module(name)
+        with handlers_kept():
+            importlib.import_module(name)
     except (ImportError, OSError, RuntimeError) as error:
         cure = _GMSH_LIBRARIES if name == "gmsh" and isinstance(error, OSError) else _INSTALL
         raise SetupError(f"This needs {name}, which does not load: {error}. {cure}") from None
