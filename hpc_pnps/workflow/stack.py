@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import os
 import platform
 import sys
 from importlib import metadata
@@ -23,6 +24,8 @@ _GMSH_LIBRARIES = (
 
 
 def import_mpi() -> None:
+    # Open MPI's treematch can hang in MPI_Dist_graph_create, which io4dolfinx calls.
+    os.environ.setdefault("OMPI_MCA_topo", "^treematch")
     _load("mpi4py.MPI")
 
 
@@ -36,7 +39,8 @@ def mpi_library() -> str:
 
 def import_solver() -> None:
     """MPI comes first: the bindings must share the library that mpi4py loads."""
-    for name in ("mpi4py.MPI", "petsc4py.PETSc", "dolfinx.fem.petsc", "gmsh"):
+    import_mpi()
+    for name in ("petsc4py.PETSc", "dolfinx.fem.petsc", "gmsh"):
         _load(name)
 
 
