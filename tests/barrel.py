@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from hpc_pnps.structures.atoms import AMINO_ACIDS
+from hpc_pnps.structures.names import AMINO_ACIDS
 
 # From the bottom. Odd residues point out, and are oily in the membrane; even ones line the channel.
 SEQUENCE = "SGLSVGLDVGKGESKG"

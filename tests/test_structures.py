@@ -124,9 +124,10 @@ NUMBERS = st.floats(-999, 999).map(lambda x: round(x, 3))
     ),
 )
 def test_a_pqr_line_gives_its_numbers_even_where_they_run_together(
-    place, charge, chain, number, line
+    tmp_path_factory, place, charge, chain, number, line
 ):
-    atoms = reading._from_pqr([line.format(chain, number, *place, charge)])[0]
+    path = tmp_path_factory.getbasetemp() / "line.pqr"
+    atoms = read(line.format(chain, number, *place, charge), path).atoms
     assert np.allclose(10 * atoms.position_nm[0], place) and atoms.charge_e[0] == charge
     assert atoms.radius_nm[0] == pytest.approx(0.187) and atoms.number[0] == str(number)
 
@@ -188,9 +189,9 @@ def test_markers_place_the_membrane():
     )
 
 
-def test_a_barrel_of_one_chain_has_its_axis_from_its_shape():
+def test_a_barrel_without_like_chains_has_its_axis_from_its_shape():
     atoms = protein().atoms
-    one = type(atoms)(**atoms.arrays | {"chain": np.full(len(atoms), "A")})
+    one = type(atoms)(**atoms.arrays | {"residue": np.full(len(atoms), "UNK")})
     turned = one.at(one.position_nm @ np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0])
     found = protein(pqr(turned), "one.pqr")
     radii = [np.hypot(*each.position_nm[:, :2].T) for each in (found.atoms, atoms)]
@@ -268,7 +269,6 @@ BAD = {
         PDB.replace("ATOM      3  C   SER A   1      ", "ATOM 3 C SER A 1 "),
         {},
     ),
-    "the limit is 300,000": (PDB * 240, {}),
     "residue 9 is VAL": (PDB, {"mutations": "D9N"}),
     "there is no residue 90": (PDB, {"mutations": "D90N"}),
     "there is no 'Z'.*Choose from: A, B": (PDB, {"chains": ["Z"]}),
@@ -281,6 +281,12 @@ def test_a_bad_structure_is_refused_with_its_name_the_cause_and_the_cure(message
     content, keys = BAD[message]
     with pytest.raises(InputError, match=f"barrel.pdb.*{message}"):
         protein(content, **keys)
+
+
+def test_too_many_atoms_are_refused(monkeypatch):
+    monkeypatch.setattr("hpc_pnps.structures.records.MOST_ATOMS", 1000)
+    with pytest.raises(InputError, match="1,350 atoms besides water and lipids, and the limit is"):
+        read(PDB + WATERS)
 
 
 def test_a_name_that_is_no_file_is_not_fetched():

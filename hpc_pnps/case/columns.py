@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Quantity:
     units: Mapping[str, float]  # as printed, with factors to the first, which is the default
     spellings: Mapping[str, str]  # other words for them, in lower case
@@ -35,7 +34,12 @@ LENGTH = Quantity(
 VOLTAGE = Quantity({"mV": 1, "V": 1e3}, {"volt": "V", "millivolt": "mV"}, (1e-3, 1e5), (1, 5))
 CURRENT = Quantity(
     {"pA": 1, "fA": 1e-3, "nA": 1e3, "μA": 1e6, "mA": 1e9, "A": 1e12},
-    {"ua": "μA", "ampere": "A", "amps": "A"},
+    {"ua": "μA", "ampere": "A", "amp": "A", "amps": "A"}
+    | {
+        prefix + ampere: unit
+        for prefix, unit in (("pico", "pA"), ("nano", "nA"), ("micro", "μA"), ("milli", "mA"))
+        for ampere in ("amp", "ampere")
+    },
     (1e-5, 1e10),
     (1e-3, 0.1),
 )
@@ -56,67 +60,35 @@ class Column:
     names: tuple[str, ...]  # the first is the one that the result uses
     quantity: Quantity
     required: bool = True
+    loose_names: tuple[str, ...] = ()  # that count only where no column has one of `names`
 
     @property
     def heading(self) -> str:
         return f"{self.names[0]}_{next(iter(self.quantity.units))}"
 
 
-OUTLINE = (Column(("r", "radius", "rad", "rho", "x"), LENGTH), Column(("z", "height", "y"), LENGTH))
+_RADIUS, _HEIGHT = ("r", "radius", "rad", "rho"), ("z", "height")
+OUTLINE = (Column(_RADIUS, LENGTH, True, ("x",)), Column(_HEIGHT, LENGTH, True, ("y",)))
 PROFILE = (
-    Column((*OUTLINE[0].names, "radiusmean"), LENGTH),
-    Column((*OUTLINE[1].names, "s"), LENGTH),
+    Column((*_RADIUS, "radiusmean"), LENGTH, True, ("x",)),
+    Column(_HEIGHT, LENGTH, True, ("y", "s")),
 )
-POSITIONS = tuple(
-    Column(names, LENGTH, False)
-    for names in (("x", "r", "radius", "rad", "rho"), ("y",), ("z", "height"))
-)
+POSITIONS = tuple(Column(names, LENGTH, False) for names in (("x", *_RADIUS), ("y",), _HEIGHT))
 CURVE = (
-    Column(("bias", "v", "u", "vm", "ewe", "voltage", "potential"), VOLTAGE),
-    Column(("current", "i", "im", "j"), CURRENT),
+    Column(("bias", "v", "vm", "vf", "ewe", "voltage", "potential"), VOLTAGE, True, ("u",)),
+    Column(("current", "i", "im"), CURRENT, True, ("j",)),
 )
 AGAINST_SALT = (
     Column(("concentration", "conc", "c", "salt", "kcl", "nacl", "licl"), MOLARITY),
     Column(("conductance", "g"), CONDUCTANCE),
 )
 
-LABELS = {"index", "id", "idx", "n", "no", "nr", "point", "row", "name", "label", "note", "comment"}
 
-_SPREAD = re.compile(r"err|std|dev|noise|sigma|uncert|\b(sd|sem?|rms|var)\b|[±δσ]")
-_HEADING = re.compile(r"([^\W\d_]+)(?:[\s_(\[/,]+(?:in\s+)?([^\s)\]]*)[)\]]?)?")
-_TRAILING_UNIT = re.compile(r"(?:[(\[]\s*([^\W\d_]+)\s*[)\]]|(?:[_/]|\sin\s)([^\W\d_]+))$")
+@dataclass(frozen=True)
+class Choice:
+    """What a user says of a table, where the file alone leaves a doubt. Keys are column names."""
 
-
-def heading_of(field: str) -> tuple[str, str]:
-    """The name and the unit in a column's heading, in lower case."""
-    text = re.sub(r"[<>\"]", "", field).strip().casefold()
-    if match := _HEADING.fullmatch(text):
-        return match[1], (match[2] or "").strip("_([")
-    unit = _TRAILING_UNIT.search(text)
-    return ("", unit[1] or unit[2]) if unit else ("", "")
-
-
-def columns_under(fields: Sequence[str], wanted: Sequence[Column]) -> list[Column | None]:
-    """By name, or else by a unit that only one column can have: `Vapp (mV)` is the bias."""
-    headings = [heading_of(field) for field in fields]
-    names = {name for column in wanted for name in column.names} | LABELS
-    with_unit = [bool(_TRAILING_UNIT.search(field.strip('" '))) for field in fields]
-    # A strange column without a unit might be the one that is meant.
-    clear = all(
-        unit or name in names or not field
-        for unit, (name, _), field in zip(with_unit, headings, fields, strict=True)
-    )
-    found: list[Column | None] = [None] * len(headings)
-    for column in wanted:
-        alone = clear and [other.quantity for other in wanted].count(column.quantity) == 1
-        ranks = []
-        for (name, unit), field, stated in zip(headings, fields, with_unit, strict=True):
-            fits = bool(column.quantity.unit(unit))
-            by_unit = (
-                alone and fits and stated and not _SPREAD.search(field.casefold().replace("_", " "))
-            )
-            ranks.append((2 + (fits or not unit)) * (name in column.names) or int(by_unit))
-        for index, rank in enumerate(ranks):
-            if rank == max(ranks) > 0 and (rank > 1 or found[index] is None):
-                found[index] = column
-    return found
+    columns: Mapping[str, str | int] = field(default_factory=dict)  # a heading, or a count from 1
+    units: Mapping[str, str] = field(default_factory=dict)
+    sheet: str = ""
+    sweeps_mV: Sequence[float] = ()  # the bias of each sweep, for a recording that lacks it

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
+import string
 from typing import Any
 
 _LETTER = "([ACDEFGHIKLMNPQRSTVWY])"
-MUTATION = re.compile(rf"(?:(\w+):)?{_LETTER}(-?\d{{1,6}}){_LETTER}")  # chain, old, number, new
+# The chain, the old residue, its number with any insertion code, and the new residue.
+MUTATION = re.compile(rf"(?:(\w+):)?{_LETTER}(-?\d{{1,6}}[A-Z]?){_LETTER}")
 
 
 def in_one_spelling(value: Any) -> Any:
@@ -15,7 +17,7 @@ def in_one_spelling(value: Any) -> Any:
         value = " ".join(value)
     if not isinstance(value, str):
         return value
-    sites: dict[tuple[int, str, str], str] = {}
+    sites: dict[tuple[int, str, str, str], str] = {}
     for word in re.findall(r"[^\s,;/+]+", value):
         chain, colon, change = word.rpartition(":")
         if change.upper() == "WT":
@@ -25,6 +27,10 @@ def in_one_spelling(value: Any) -> Any:
                 f"{word!r:.40} is no mutation. Write the old residue's letter, its number and the "
                 'new letter, like "D90N" or "D90N/D91N". "A:D90N" changes chain A alone'
             )
-        if sites.setdefault((int(match[3]), chain, match[2]), word) != word:
+        number = int(match[3].rstrip(string.ascii_uppercase))
+        if (
+            sites.setdefault((number, match[3].lstrip("-0123456789"), chain, match[2]), word)
+            != word
+        ):
             raise ValueError(f"residue {match[3]} is changed twice. Keep one of the two")
     return "/".join(sites[site] for site in sorted(sites))

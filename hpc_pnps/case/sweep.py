@@ -14,8 +14,7 @@ from hpc_pnps.case.columns import POSITIONS
 from hpc_pnps.case.hints import hint_for
 from hpc_pnps.case.keys import POSITION_AXES, all_keys
 from hpc_pnps.case.schema import as_spelt
-from hpc_pnps.case.tables import DataFile, read_table
-from hpc_pnps.case.text import file_in
+from hpc_pnps.case.tables import DataFile, named_table, names_a_file, read_table
 from hpc_pnps.errors import InputError
 
 MOST_ROWS = 250_000
@@ -54,7 +53,7 @@ def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
     def walk() -> Iterator[tuple[str, Any]]:
         for name, value in table.items():
-            is_axis = prefix + name in sweepable() or not isinstance(value, Mapping)
+            is_axis = prefix + name in (*sweepable(), "positions") or not isinstance(value, Mapping)
             if is_axis or not value or set(value) & set(_RANGE):
                 yield prefix + name, value
             else:
@@ -164,8 +163,9 @@ def _values(key: str, spec: Any) -> np.ndarray:
 
 
 def _positions(spec: Any, folder: Path) -> Axis:
-    if isinstance(spec, str):
-        table = read_table(file_in(folder, spec), POSITIONS, MOST_ROWS)
+    if names_a_file(spec):
+        path, choice = named_table("sweep.positions", spec, folder, POSITIONS)
+        table = read_table(path, POSITIONS, MOST_ROWS, choice)
         keys = tuple(f"{name}_nm" for name in table.columns)
         return Axis(keys, np.column_stack([*table.columns.values()]), table)
     if isinstance(spec, list) and spec:

@@ -2,32 +2,32 @@
 
 from __future__ import annotations
 
-import csv
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from hpc_pnps.case import titles
-from hpc_pnps.case.columns import LABELS, Column, columns_under, heading_of
+from hpc_pnps.case import cells, recordings, titles, workbooks
+from hpc_pnps.case.cells import VALUE, is_comment
+from hpc_pnps.case.columns import Choice, Column
 from hpc_pnps.case.exports import as_plain_table
-from hpc_pnps.case.text import read_text
+from hpc_pnps.case.headers import Header, HeaderReader, Place
+from hpc_pnps.case.hints import nearest
+from hpc_pnps.case.text import decoded, file_in, read_bytes
 from hpc_pnps.case.titles import Line
 from hpc_pnps.errors import InputError
 
 LIMIT_MB = 20
 _MOST_OTHER_LINES = 10_000  # comments and titles, beyond one for each row
+_MOST_TITLES = 1000
 _LONGEST_LINE = 5000
-
-_NUMBER = r"[+-]?(?:\d++[.,]?\d*+|[.,]\d++)(?:[eEdD][+-]?\d++)?"
-_VALUE = re.compile(rf"({_NUMBER})\s*([^\W\d]*)")
+_ALIKE = 0.005  # of their range: columns that differ by less leave no doubt worth asking about
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_DECLARED_UNITS = re.compile(r"\bunits?\b\s*(?:[:=,;\t]|is\b|are\b)(.*)")
-_MENTIONED_UNIT = re.compile(r"(?:\bin |\bunits? (?:of )?|[(\[])([^\W\d_]+)\b")
 
 
 @dataclass(frozen=True)
@@ -38,26 +38,87 @@ class DataFile:
     warnings: list[str]
 
 
-@dataclass(frozen=True)
-class _Place:
-    column: Column
-    index: int
-    unit: str  # empty if the file names none
-    heading: str = ""
+def names_a_file(value: Any) -> bool:
+    return isinstance(value, str | Mapping)
 
 
-def read_table(path: Path, wanted: Sequence[Column], most_rows: int) -> DataFile:
-    text = unicodedata.normalize("NFKC", read_text(path, LIMIT_MB)).replace("\u2212", "-")
+def named_table(
+    key: str, value: str | Mapping[str, Any], folder: Path, wanted: Sequence[Column]
+) -> tuple[Path, Choice]:
+    """Read a key's value: a file's name, or a table with `file` and what to take from it."""
+    given = {"file": value} if isinstance(value, str) else dict(value)
+    kinds: dict[str, Any] = {"file": str, "sheet": str, "sweeps_mV": list}
+    for column in wanted:
+        kinds |= {column.names[0]: str | int, f"{column.names[0]}_unit": str}
+    for name, each in given.items():
+        if name not in kinds:
+            hint = nearest(name, list(kinds))
+            raise InputError(f"{key}.{name}: unknown key.{hint} Choose from: {', '.join(kinds)}.")
+        is_right = isinstance(each, kinds[name]) and each != "" and not isinstance(each, bool)
+        if isinstance(each, list):
+            is_right &= all(type(x) in (int, float) and abs(x) < 1e6 for x in each)
+        if not is_right or (isinstance(each, int) and each < 1):
+            what = {str: "a text in quotes", list: "a list of numbers"}.get(
+                kinds[name], "a heading in quotes, or a column's number from 1"
+            )
+            raise InputError(f"{key}.{name}: {each!r:.40} is not allowed. It must be {what}.")
+    if "file" not in given:
+        raise InputError(f'{key}.file is missing. Write {{ file = "NAME", ... }}.')
+    units = {}
+    for column in wanted:
+        if word := given.get(name := f"{column.names[0]}_unit"):
+            units[column.names[0]] = column.quantity.unit(_plain(word).casefold())
+            if not units[column.names[0]]:
+                raise InputError(f"{key}.{name}: choose from {', '.join(column.quantity.units)}.")
+    chosen = {c.names[0]: given[c.names[0]] for c in wanted if c.names[0] in given}
+    chosen = {
+        name: _plain(each) if isinstance(each, str) else each for name, each in chosen.items()
+    }
+    choice = Choice(chosen, units, given.get("sheet", ""), given.get("sweeps_mV", ()))
+    return file_in(folder, given["file"]), choice
+
+
+def read_table(
+    path: Path, wanted: Sequence[Column], most_rows: int, choice: Choice | None = None
+) -> DataFile:
+    choice, data = choice or Choice(), read_bytes(path, recordings.LIMIT_MB)
+
+    def read(text: str) -> DataFile:
+        lines = list(_lines(_plain(text), most_rows))
+        return _Reader(wanted, choice, lines).read(most_rows)
+
     try:
-        table = _Reader(wanted, list(_lines(as_plain_table(text), most_rows))).read(most_rows)
+        if recording := recordings.points_in(path, data, choice):
+            text, how, warnings = recording
+            table = read(text)
+            table = replace(
+                table, taken=f"{table.taken}; {how}", warnings=table.warnings + warnings
+            )
+        elif choice.sweeps_mV:
+            raise InputError("sweeps_mV is for the sweeps of an ABF or ATF file. Remove it.")
+        elif len(data) > LIMIT_MB * 10**6:
+            raise InputError(f"larger than the limit of {LIMIT_MB} MB. Is it the right file?")
+        elif workbooks.is_workbook(data):
+            name, table = workbooks.read_one_sheet(data, choice.sheet, most_rows, read)
+            table = replace(table, taken=f"sheet {name!r}, {table.taken}")
+        elif choice.sheet:
+            raise InputError("it is no .xlsx file, and so has no sheets. Remove the key sheet.")
+        elif (plain := decoded(data)) is None:
+            raise InputError("this is not a text file. Save it as .xlsx, or as CSV in UTF-8.")
+        else:
+            table = read(as_plain_table(plain))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     warnings = [f"{path}: {warning}" for warning in table.warnings]
     return DataFile(table.columns, table.lines, f"{path}: {table.taken}", warnings)
 
 
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).replace("\u2212", "-")
+
+
 def _lines(text: str, most_rows: int) -> Iterator[Line]:
-    """Those that hold anything. It stops as soon as there are too many."""
+    """Yield the lines that hold anything, and stop as soon as there are too many."""
     number, end, rows = 1, 0, 0
     for count, match in enumerate(re.finditer(r'[^ \t,;"\n].*', text)):
         start = text.rfind("\n", end, match.start()) + 1
@@ -68,7 +129,7 @@ def _lines(text: str, most_rows: int) -> Iterator[Line]:
                 "Write one row a line."
             )
         line = text[start:end].strip(" ")
-        rows += not _is_comment(line)
+        rows += not is_comment(line)
         if rows > most_rows + 100 or count > rows + most_rows + _MOST_OTHER_LINES:
             raise _too_many(most_rows)
         yield number, line
@@ -78,264 +139,209 @@ def _too_many(most_rows: int) -> InputError:
     return InputError(f"too many rows; the limit is {most_rows:,}. Use fewer.")
 
 
+@dataclass
+class _Block:
+    """Rows under one header. A file has several where files were joined."""
+
+    above: list[Line]
+    rows: list[tuple[int, list[str]]]
+    comments: list[Line]  # among and after the rows
+
+
 class _Reader:
-    def __init__(self, wanted: Sequence[Column], lines: list[Line]) -> None:
-        self._wanted, self._lines = wanted, lines
-        self._rows = [(n, _uncommented(line)) for n, line in lines if not _is_comment(line)]
-        self._example = ",".join(column.heading for column in wanted)
-        self._delimiter = " "
+    def __init__(self, wanted: Sequence[Column], choice: Choice, lines: list[Line]) -> None:
+        self._lines = lines
+        self._delimiter = cells.delimiter_of([line for _, line in lines if not is_comment(line)])
+        self._headers = HeaderReader(wanted, choice, self._delimiter)
+        self._example = self._headers.example
         self._marks: dict[str, Line] = {}  # a value with each kind of decimal mark
-        self._in_cells: dict[str, str] = {}  # by column: a unit that stands beside its numbers
+        self._with_commas: list[str] = []
         self._doubts: list[str] = []
 
     def read(self, most_rows: int) -> DataFile:
-        self._delimiter = _delimiter([line for _, line in self._rows])
-        first = next((n for n, line in self._rows if self._is_data(line)), None)
-        if first is None:
+        blocks = list(self._blocks())
+        if not blocks:
             raise InputError(f"no row of numbers. Expected columns like {self._example}.")
-        if sum(number >= first for number, _ in self._rows) > most_rows:
+        lines = [number for block in blocks for number, _ in block.rows]
+        if len(lines) > most_rows:
             raise _too_many(most_rows)
-        data = [(n, self._split(line)) for n, line in self._rows if n >= first]
-        used = sorted({i for _, fields in data for i, field in enumerate(fields) if field})
-        above = [line for line in self._lines if line[0] < first]
-        places, width = self._layout(above, used)
+        parts = [self._read_block(block) for block in blocks]
+        self._check_decimal_marks()
+        first = parts[0][0]
+        for header, _ in parts[1:]:
+            self._refuse_unlike(first, header)
+        columns = {name: np.concatenate([part[name] for _, part in parts]) for name in parts[0][1]}
+        self._check_sizes(first.places, columns)
+        described = ("; ".join(map(_described, header.places)) for header, _ in parts)
+        taken = f"{len(lines):,} rows; {'; then '.join(list(dict.fromkeys(described))[:5])}"
+        return DataFile(columns, lines, taken, self._doubts)
 
-        values = np.empty((len(data), len(places)))
-        for row, (number, fields) in enumerate(data):
-            if len(fields) > width:
+    def _split(self, line: str) -> list[str]:
+        return cells.split(cells.without_comment(line)[0], self._delimiter)
+
+    def _columns_in(self, at: int, width: int) -> list[int]:
+        below = "".join(line for _, line in self._lines[at + 1 : at + 2])
+        return self._headers.columns_in(self._lines[at][1], below, width)
+
+    def _first_row(self, start: int) -> int:
+        """Lines above a header are titles even if they hold numbers, as `Temperature,25` does."""
+        first, columns = len(self._lines), list[int]()
+        for at in range(start, len(self._lines)):
+            if is_comment(line := self._lines[at][1]):
+                continue
+            fields = self._split(line)
+            whole = cells.split(line, self._delimiter)
+            own = [whole[k] if k < len(whole) else "" for k in columns] or filter(None, fields)
+            if all(map(VALUE.fullmatch, own)) or at > first + _MOST_TITLES:
+                return min(first, at)
+            if at < start + _MOST_TITLES and (found := self._columns_in(at, len(whole))):
+                first, columns = len(self._lines), found
+            elif cells.looks_like_numbers(fields, self._delimiter):
+                first = min(first, at)
+        return first
+
+    def _blocks(self) -> Iterator[_Block]:
+        start = 0
+        while (first := self._first_row(start)) < len(self._lines):
+            block = _Block(self._lines[start:first], [], [])
+            width, last, start = len(self._split(self._lines[first][1])), first, len(self._lines)
+            others = list[int]()  # the lines since the last row of numbers
+            for at in range(first, len(self._lines)):
+                line = self._lines[at][1]
+                fields = [] if is_comment(line) else cells.split(line, self._delimiter)
+                if at == first or sum(map(bool, map(VALUE.fullmatch, fields))) >= min(width, 2):
+                    self._add(block, [*others, at])
+                    last, others = at, []
+                elif len(others) < _MOST_TITLES and self._columns_in(at, max(width, len(fields))):
+                    start, others = last + 1, []
+                    break
+                else:
+                    others.append(at)
+            self._add(block, others)
+            yield block
+
+    def _add(self, block: _Block, indices: list[int]) -> None:
+        for number, line in (self._lines[at] for at in indices):
+            row, comment = ("", line) if is_comment(line) else cells.without_comment(line)
+            if row and comment and self._delimiter == "\t" and "\t" in comment:
+                row, comment = line, ""  # a cell's text, such as "Trace #1"
+            if row:
+                block.rows.append((number, cells.split(row, self._delimiter)))
+            if comment:
+                block.comments.append((number, comment.strip()))
+
+    def _read_block(self, block: _Block) -> tuple[Header, dict[str, np.ndarray]]:
+        """Return its header, with one place for each column, and the columns."""
+        used = {i for _, fields in block.rows for i, field in enumerate(fields) if field}
+        header = self._headers.read(block.above, sorted(used or {0}))
+        header = self._after_an_index(header, block)
+        self._doubts += filter(None, [header.doubt])
+        for number, fields in block.rows:
+            if len(fields) > len(header.fields):
                 raise InputError(
-                    f"line {number} has {len(fields)} values where {width} are expected. With "
-                    "decimal commas, separate the columns by semicolons."
+                    f"line {number} has {len(fields)} values where {len(header.fields)} are "
+                    "expected. With decimal commas, separate the columns by semicolons."
                 )
-            for slot, place in enumerate(places):
-                field = fields[place.index] if place.index < len(fields) else ""
-                values[row, slot] = self._value(field, number, place)
-        self._check_decimal_marks([field for _, fields in data for field in fields])
-        columns = {place.column.names[0]: values[:, i] for i, place in enumerate(places)}
-        for place in places:
-            if not self._unit_of(place):
-                titles.refuse_other_units(above, place.column, self._example)
-        self._check_sizes(places, values)
-        taken = f"{len(data):,} rows; {'; '.join(map(self._described, places))}"
-        return DataFile(columns, [n for n, _ in data], taken, self._doubts)
+        places: dict[str, Place] = {}
+        columns: dict[str, np.ndarray] = {}
+        for place in header.places:
+            place, values = self._read_column(place, header, block)
+            name = place.column.names[0]
+            first, own = places.setdefault(name, place), columns.setdefault(name, values)
+            if np.abs(values - own).max() > _ALIKE * np.ptp(own):
+                raise InputError(
+                    f"line {header.line}: the column {name} stands twice, as {first.heading!r} and "
+                    f"{place.heading!r}, and they differ. Remove one; or "
+                    f"{self._headers.how_to_choose(place.column, first.heading)}."
+                )
+        for place in places.values():
+            unit = place.unit or next(iter(place.column.quantity.units))
+            lines = block.comments if place.unit else block.above + block.comments
+            if place.column.names[0] not in self._headers.choice.units:
+                titles.refuse_other_units(lines, place.column, unit, self._example)
+        in_order = [place.column for place in sorted(places.values(), key=lambda p: p.index)]
+        for comment in block.comments[:_MOST_TITLES]:
+            titles.refuse_other_order([comment], in_order, self._example)
+        return replace(header, places=list(places.values())), columns
 
-    def _unit_of(self, place: _Place) -> str:
-        return self._in_cells.get(place.column.names[0], place.unit)
+    def _after_an_index(self, header: Header, block: _Block) -> Header:
+        """R and pandas may write a first column that counts the rows, and give it no heading."""
+        rows = [fields for _, fields in block.rows]
+        if not header.line or any(len(fields) != len(header.fields) + 1 for fields in rows):
+            return header
+        counts = [[str(k + start) for k in range(len(rows))] for start in (0, 1)]
+        is_quoted = dict(self._lines)[block.rows[0][0]].startswith('"')
+        if [fields[0] for fields in rows] not in counts or (
+            self._delimiter == "," and not is_quoted
+        ):
+            return header
+        places = [replace(place, index=place.index + 1) for place in header.places]
+        return replace(header, places=places, fields=["", *header.fields])
 
-    def _described(self, place: _Place) -> str:
-        source = f"column {place.index + 1}" + f" ({place.heading!r})" * bool(place.heading)
-        unit = self._unit_of(place) or f"{next(iter(place.column.quantity.units))} (assumed)"
-        return f"{place.column.names[0]} from {source}, in {unit}"
+    def _read_column(self, place: Place, header: Header, block: _Block) -> tuple[Place, np.ndarray]:
+        """The place that comes back has the unit beside the numbers, if they have one."""
+        column, values, found = place.column, np.empty(len(block.rows)), place
+        of_units = [at for at, name in enumerate(header.fields) if "unit" in name.casefold()]
+        for row, (number, fields) in enumerate(block.rows):
+            field = fields[place.index] if place.index < len(fields) else ""
+            match = VALUE.fullmatch(field)
+            digits = match[1].replace(",", ".").lower().replace("d", "e") if match else "nan"
+            if match is None or not math.isfinite(float(digits)):
+                what = f"{field[:40]!r} is not a number" if field else "a value is missing"
+                raise InputError(
+                    f"line {number}, column {column.names[0]}: {what}. Correct it, or start the "
+                    "line with # to leave it out."
+                )
+            for mark in ".,":
+                if mark in field:
+                    self._marks.setdefault(mark, (number, field))
+            if "," in field:
+                self._with_commas.append(field)
+            word, unit = match[2].casefold(), place.unit
+            for at in (at for at in of_units if at < len(fields)):
+                is_own = at == place.index + 1 or not word
+                if is_own and column.quantity.unit(fields[at].casefold()):
+                    word = fields[at].casefold()
+            if word:
+                unit = self._headers.unit(column, word, number)
+                found = found if found.unit else replace(place, unit=unit)
+            values[row] = float(f"{float(digits) * column.quantity.units.get(unit, 1):.12g}")
+        return found, values
 
-    def _check_sizes(self, places: list[_Place], values: np.ndarray) -> None:
+    def _refuse_unlike(self, first: Header, later: Header) -> None:
+        """A column without a unit may go on in that of the other header."""
+        units = [{place.column: place.unit for place in each.places} for each in (first, later)]
+        for column in {*units[0], *units[1]}:
+            pair = {each.get(column) for each in units}
+            if None in pair or ("" in pair and pair - {"", next(iter(column.quantity.units))}):
+                raise InputError(
+                    f"line {later.line}: this header and the rows above it do not both give "
+                    f"{column.names[0]} with its unit. Give each part a header like {self._example}."
+                )
+
+    def _check_sizes(self, places: list[Place], columns: dict[str, np.ndarray]) -> None:
         """Refuse numbers that cannot be meant, and doubt those that hardly can."""
         for place in places:
             quantity, name = place.column.quantity, place.column.names[0]
-            size = np.abs(values[:, [p.column.quantity is quantity for p in places]]).max()
-            refused, doubted = (0, 0) if self._unit_of(place) else quantity.likely_from
+            like = [columns[p.column.names[0]] for p in places if p.column.quantity is quantity]
+            size = np.abs(like).max()
+            refused, doubted = (0, 0) if place.unit else quantity.likely_from
             default, *others = quantity.units
             text = (
-                f"the largest {name} is {size:.3g} {default}, read as {self._described(place)}. "
+                f"the largest {name} is {size:.3g} {default}, read as {_described(place)}. "
                 f"Name the units in the first line, like {self._example}, or with "
                 f"{', '.join(others)}."
             )
             if size and not max(refused, quantity.possible[0]) <= size <= quantity.possible[1]:
                 raise InputError(text)
-            self._doubts += [text] * bool(0 < size <= doubted)
+            if 0 < size <= doubted:
+                self._doubts.append(text)
 
-    def _split(self, line: str) -> list[str]:
-        if self._delimiter == " ":
-            # A unit belongs to the word or number before it.
-            line = re.sub(r"\s+(?=[(\[/]|(?:nm|Å|μm|um|mV|pA|nA)\b)|(?<=/)\s+", "", line)
-            line = re.sub(r"(?<=[^\W\d_])(?<![\d.])(?=(?:nm|Å|μm|um|mV|pA|nA)\b)", "_", line)
-            return [field.strip("\"'") for field in line.split()]
-        try:
-            fields = next(csv.reader([line], delimiter=self._delimiter, skipinitialspace=True), [])
-        except csv.Error:
-            fields = [line]
-        fields = [field.strip().strip("'") for field in fields]
-        while fields and not fields[-1]:
-            fields.pop()
-        return fields
-
-    def _is_data(self, line: str) -> bool:
-        """Also a row with a slip in it, which must not pass for a title."""
-        fields = [field for field in self._split(line) if field]
-        numbers = [bool(_VALUE.fullmatch(field)) for field in fields]
-        if self._delimiter == " ":
-            return (
-                bool(fields)
-                and (all(numbers) or 2 * sum(numbers) >= len(fields) > 1)
-                and (numbers[0] or any(c.isdigit() for c in fields[0]))
-            )
-        return bool(fields) and 2 * sum(numbers) >= len(fields)
-
-    def _layout(self, above: list[Line], used: list[int]) -> tuple[list[_Place], int]:
-        """The columns' places, and how many values a row may have."""
-        stated, width = self._stated_units(above), used[-1] + 1
-        for at in reversed(range(len(above))):
-            number, line = above[at]
-            fields = self._headings(line, width)
-            if _DECLARED_UNITS.search(line.casefold()):
-                continue
-            if self._holds_only_units(line) or (_is_comment(line) and len(fields) != width):
-                continue
-            headings = [heading_of(field) for field in fields]
-            known = columns_under(fields, self._wanted)
-            loose = self._delimiter == " " or len(fields) < width
-            if loose and not all(known) and len(fields) != width:
-                continue
-            prose = not re.search(r"[,;\t(\[/_]", line)
-            if not any(known) or (_is_comment(line) and prose and not all(known)):
-                if _is_comment(line) and all(self._is_unit(unit) for _, unit in headings):
-                    raise self._unknown_columns(number, line)
-                continue
-            self._check_header(known, fields, number)
-            units = self._unit_row(above[at + 1 :], len(fields))
-            return [
-                _Place(column, i, self._unit(column, unit or units[i], stated, number), fields[i])
-                for i, (column, (_, unit)) in enumerate(zip(known, headings, strict=True))
-                if column is not None
-            ], len(fields)
-        return self._layout_without_header(above, used, stated), width
-
-    def _headings(self, line: str, width: int) -> list[str]:
-        """A comment may part them otherwise than the rows do, and names may hold spaces."""
-        text = line.lstrip("#% ")
-        fields = self._split(text)
-        ragged = len(fields) != width or any(field.endswith((",", ";")) for field in fields)
-        if ragged and (_is_comment(line) or self._delimiter == " "):
-            for mark in ("[,;]", r"\t+| {2,}", r'(?<=[)\]"]) +', r"\s+(?![\s(\[])"):
-                if len(parts := re.split(mark, text.strip())) == width:
-                    return [part.strip(' \t"') for part in parts]
-        return fields
-
-    def _unknown_columns(self, number: int, line: str) -> InputError:
-        return InputError(
-            f"line {number}: the columns {line[:80]!r} are not known. Name them {self._example}"
-            + ("." if _is_comment(line) else ", or start the line with # if it is a title.")
-        )
-
-    def _layout_without_header(
-        self, above: list[Line], used: list[int], stated: list[str]
-    ) -> list[_Place]:
-        columns = list(self._wanted)
-        if len(used) == 1 and not any(column.required for column in columns):
-            columns = columns[-1:]
-        last = [(n, line) for n, line in above if not _is_comment(line)][-1:]
-        for number, line in last:
-            fields = [field for field in self._split(line) if field]
-            names = [field for field in fields if not self._is_unit(field.casefold())]
-            if len(used) in (len(fields), len(names)):
-                raise self._unknown_columns(number, line)
-        if len(used) != len(columns):
-            raise InputError(
-                f"line {self._rows[-1][0]}: {len(used)} columns and no header, so it is not clear "
-                f"which is which. Add a first line like {self._example}."
-            )
-        titles.refuse_other_order(above, columns, self._example)
-        for number, line in above[-1:]:
-            words = re.fullmatch(r"[#% ]+\w+(?:\s*[,;\t]\s*\w+)+\s*", line)
-            if words and len(re.findall(r"\w+", line)) == len(used) and not stated:
-                self._doubts.append(
-                    f"line {number}: {line[:40]!r} names no column that is known, so they are "
-                    f"taken as {self._example}. Name them so, if that is right."
-                )
-        return [
-            _Place(column, index, self._unit(column, "", stated, 1))
-            for column, index in zip(columns, used, strict=True)
-        ]
-
-    def _check_header(self, found: list[Column | None], fields: list[str], number: int) -> None:
-        for column in self._wanted:
-            if found.count(column) > 1 or (column.required and column not in found):
-                problem = "twice" if column in found else "nowhere"
-                raise InputError(
-                    f"line {number}: the column {column.names[0]} stands {problem} in "
-                    f"{', '.join(fields):.200}. Name the columns {self._example}."
-                )
-        unknown = [field for field, column in zip(fields, found, strict=True) if not column]
-        # With a coordinate missing, a strange column may well be that one.
-        near = [field for field in unknown if field and heading_of(field)[0] not in LABELS]
-        if near and len(fields) - len(unknown) < len(self._wanted):
-            raise InputError(
-                f"line {number}: the column {near[0]} is not known. Name them {self._example}."
-            )
-
-    def _unit_row(self, below: list[Line], width: int) -> list[str]:
-        """Units on a line of their own under the names, as Origin writes them."""
-        rows = [(n, line) for n, line in below if not _is_comment(line) and re.search(r"\w", line)]
-        units: list[str] = []
-        for number, line in rows:
-            fields = line.split() if self._delimiter == " " else self._split(line)
-            words = [field.strip("()[] ").casefold() for field in fields]
-            if units or not any(map(self._is_unit, words)):
-                raise InputError(
-                    f"line {number}: {line[:40]!r} holds neither numbers nor units. Correct it, or "
-                    "start the line with # to leave it out."
-                )
-            units = words
-        return units + [""] * width
-
-    def _stated_units(self, above: list[Line]) -> list[str]:
-        """Units in a title or comment, such as COMSOL's `% Length unit: µm`."""
-        stated = []
-        for number, line in above:
-            text = line.casefold()
-            words = [w for w in _MENTIONED_UNIT.findall(text) if w != "a" and self._is_unit(w)]
-            if declared := _DECLARED_UNITS.search(text):
-                words = [w for w in re.findall(r"[^\W\d_]+", declared[1]) if self._is_unit(w)]
-                if not words:
-                    raise InputError(
-                        f"line {number}: no known unit in {line[:40]!r}. Name the columns like "
-                        f"{self._example}, and remove that line."
-                    )
-            elif _is_comment(line) and self._holds_only_units(line):
-                words = re.findall(r"[^\W\d_]+", text)
-            stated += words
-        return stated
-
-    def _is_unit(self, word: str) -> bool:
-        return any(column.quantity.unit(word) for column in self._wanted)
-
-    def _holds_only_units(self, line: str) -> bool:
-        words = re.findall(r"\w+", line.casefold())
-        return bool(words) and all(map(self._is_unit, words))
-
-    def _unit(self, column: Column, word: str, stated: list[str], number: int) -> str:
-        units = {column.quantity.unit(each) for each in ([word] if word else stated)} - {""}
-        if len(units) > 1:
-            raise InputError(f"line {number}: several units are named. Use {self._example}.")
-        if word and not units:
-            raise InputError(
-                f"line {number}: {word!r} is not a unit of {column.names[0]} that is known. Name "
-                f"the columns like {self._example}, or with {', '.join(column.quantity.units)}."
-            )
-        return units.pop() if units else ""
-
-    def _value(self, field: str, number: int, place: _Place) -> float:
-        column, unit = place.column, place.unit
-        match = _VALUE.fullmatch(field)
-        digits = match[1].replace(",", ".").lower().replace("d", "e") if match else "nan"
-        if match is None or not math.isfinite(float(digits)):
-            what = f"{field[:40]!r} is not a number" if field else "a value is missing"
-            raise InputError(
-                f"line {number}, column {column.names[0]}: {what}. Correct it, or start the line "
-                "with # to leave it out."
-            )
-        for mark in ".,":
-            if mark in field:
-                self._marks.setdefault(mark, (number, field))
-        if match[2]:
-            unit = self._unit(column, match[2].casefold(), [], number)
-            self._in_cells[column.names[0]] = "the units beside its numbers"
-        return float(f"{float(digits) * column.quantity.units.get(unit, 1):.12g}")
-
-    def _check_decimal_marks(self, fields: list[str]) -> None:
+    def _check_decimal_marks(self) -> None:
         if "," not in self._marks:
             return
         number, value = self._marks[","]
-        grouped = all(_THOUSANDS.fullmatch(field) for field in fields if "," in field)
+        grouped = all(map(_THOUSANDS.fullmatch, self._with_commas))
         if "." in self._marks or (grouped and self._delimiter != ";"):
             raise InputError(
                 f"line {number}: the comma in {value!r} could mark decimals or thousands. "
@@ -343,27 +349,7 @@ class _Reader:
             )
 
 
-def _is_comment(line: str) -> bool:
-    if line[0] == "#" and re.match(r"#[A-Z/0]+[!?]|#N/A", line):  # a spreadsheet's error
-        return False
-    return line.lstrip('\t"').startswith(("#", "%")) or line.casefold().startswith("sep=")
-
-
-def _uncommented(line: str) -> str:
-    return re.split(r"\s[#%]", line, maxsplit=1)[0]
-
-
-def _delimiter(lines: list[str]) -> str:
-    """Judged on the later half of the file, which holds no title."""
-    sample = lines[len(lines) // 2 :][:200]
-    for mark in (";", "\t"):
-        if any(mark in line.strip() for line in sample):
-            loose = mark == "\t" and any(
-                re.search(r"\d +[+-]?\d|\t\t|,\t", line) for line in sample
-            )
-            if not loose:
-                return mark
-    spaced = re.compile(rf"{_NUMBER}(?<!,)(\s+{_NUMBER}(?<!,))+")
-    if all("," not in line or spaced.fullmatch(line.strip()) for line in sample):
-        return " "
-    return ","
+def _described(place: Place) -> str:
+    heading = f" ({place.heading!r})" if place.heading else ""
+    unit = place.unit or f"{next(iter(place.column.quantity.units))} (assumed)"
+    return f"{place.column.names[0]} from column {place.index + 1}{heading}, in {unit}"

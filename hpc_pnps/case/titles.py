@@ -1,4 +1,4 @@
-"""What the titles and comments above a table let slip about its columns."""
+"""Hold the reading of a table against what its titles and comments say of its columns."""
 
 from __future__ import annotations
 
@@ -12,42 +12,51 @@ Line = tuple[int, str]
 
 _WORD = re.compile(r"(\d\s*)?([^\W\d_]+)")
 _LONE_A = re.compile(r"[(\[]A[)\]]|\bin A\b")  # amperes, ångströms, or part of a title
+_LONE_V = re.compile(r"[(\[]V[)\]]|\bin V\b")
 _AGAINST = re.compile(r"\b(vs|versus|against|function)\b", re.IGNORECASE)
 
 
-def refuse_other_units(above: Sequence[Line], column: Column, example: str) -> None:
-    """For a column that is about to be read in the default unit."""
-    default = next(iter(column.quantity.units))
-    for number, line in above:
+def refuse_other_units(lines: Sequence[Line], column: Column, unit: str, example: str) -> None:
+    """Refuse a line that names another unit than the one that the column is read in."""
+    for number, line in lines:
         units = [_unit(column, word) for amount, word in _WORD.findall(line) if not amount]
         units.append(column.quantity.unit("a") * bool(_LONE_A.search(line)))
-        for unit in set(units) - {"", default}:
+        units.append(column.quantity.unit("v") * bool(_LONE_V.search(line)))
+        for other in set(units) - {"", unit}:
             raise InputError(
-                f"line {number}: {line[:60]!r} may mean that {column.names[0]} is in {unit}. Give "
-                f"each column its unit, like {example}."
+                f"line {number}: {line[:60]!r} may mean that {column.names[0]} is in {other}. Give "
+                f"each column its unit in a header, like {example}, or remove that line."
             )
 
 
-def refuse_other_order(above: Sequence[Line], columns: Sequence[Column], example: str) -> None:
-    """For columns that are about to be taken in their usual order."""
+def refuse_other_order(lines: Sequence[Line], columns: Sequence[Column], example: str) -> None:
+    """Refuse lines that name the columns in another order than the one that they are read in."""
     mentions: dict[int, int] = {}  # the line of each column's first
-    for number, line in above:
+    alone = [[other.quantity for other in columns].count(c.quantity) == 1 for c in columns]
+    for number, line in lines:
         words = [word for amount, word in _WORD.findall(line) if not amount]
-        for word in words * (not _AGAINST.search(line)):
+        if _AGAINST.search(line):
+            # "r against z" puts z first. People say it either way of a curve, whose sizes tell.
+            words = [] if any(alone) else words[::-1]
+        text = {word.casefold() for word in words}
+        names_all = len(columns) > 1 and all(text.intersection(c.names) for c in columns)
+        for word in words:
             for index, column in enumerate(columns):
-                alone = [other.quantity for other in columns].count(column.quantity) == 1
-                named = len(word) > 1 and word.casefold() in column.names
+                is_labelled = re.search(rf"\b{word}\s*[(\[]|[:=]\s*{word}\b", line)
+                is_sure = len(word) > 1 or is_labelled or (names_all and not any(alone))
+                named = is_sure and word.casefold() in column.names
                 like = (
                     len(words) == len(columns)
                     and word[0] in "IV"
                     and word[0].lower() in column.names
                 )
-                if named or like or (alone and _unit(column, word)):
+                if named or like or (alone[index] and _unit(column, word)):
                     mentions.setdefault(index, number)
     if list(mentions) != sorted(mentions):
         raise InputError(
-            f"line {min(mentions.values())} suggests another order of the columns than {example}. "
-            "Name them in a first line of their own."
+            f"line {min(mentions.values())} suggests another order of the columns than "
+            f"{','.join(column.names[0] for column in columns)}. Name them in a header of their "
+            f"own, like {example}."
         )
 
 

@@ -168,6 +168,7 @@ def describe_case(setup: Setup, resolved: Mapping[str, Any], rows: Rows) -> str:
     lines.append(f"# Bulk conductivity{first}: {electrolyte.conductivity_S_per_m:.4g} S/m")
     if protein := protein_of(case):
         lines += _of_a_protein(protein, first)
+        lines += [f"# Mutation {note}" for note in rows.notes]
     elif case.mesh is None:
         walls = [s for s in empty_pore(case).surfaces if isinstance(s.shape, Segment)]
         charge = sum(s.charge_e_per_nm2 * s.shape.area_nm2 for s in walls if s.shape)
@@ -198,6 +199,7 @@ def _of_a_protein(protein: Protein, first: str) -> list[str]:
     lines = [
         f"# Protein{first}: {len(atoms):,} atoms in {chains} chain{'s' * (chains > 1)}, from z = "
         f"{z.min():.2f} to {z.max():.2f} nm",
+        f"# Atoms in the file: {protein.account}",
         *[f"# Prepared: {notes[1:-1]}"] * bool(protein.notes),
         f"# Net charge{first}: {round(atoms.charge_e.sum(), 1) + 0:+g} e, {source}",
     ]

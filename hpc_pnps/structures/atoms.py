@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -10,20 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_pnps.errors import SetupError
-
-AMINO_ACIDS = dict(
-    zip(
-        "ACDEFGHIKLMNPQRSTVWY",
-        "ALA CYS ASP GLU PHE GLY HIS ILE LYS LEU MET ASN PRO GLN ARG SER THR VAL TRP TYR".split(),  # noqa: SIM905
-        strict=True,
-    )
-)
-# What force fields call their other states.
-STANDARD_NAME = {
-    **dict.fromkeys(("HSD", "HSE", "HSP", "HID", "HIE", "HIP"), "HIS"),
-    **{"CYX": "CYS", "CYM": "CYS", "ASH": "ASP", "GLH": "GLU", "LYN": "LYS", "TYM": "TYR"},
-}
+from hpc_pnps.structures.names import AMINO_ACIDS, CAPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +23,7 @@ class Atoms:
     residue: np.ndarray  # its name
     number: np.ndarray  # the residue's, as text with any insertion code
     chain: np.ndarray
+    state: np.ndarray  # the residue's `names.State`
 
     @classmethod
     def from_rows(cls, rows: Iterable[tuple[Any, ...]]) -> Atoms:
@@ -70,19 +57,13 @@ class Atoms:
         return np.isin(self.residue, list(AMINO_ACIDS.values()))
 
     @property
+    def is_peptide(self) -> np.ndarray:
+        """Whether each atom is in an amino acid or in a cap."""
+        return self.is_amino_acid | np.isin(self.residue, CAPS)
+
+    @property
     def chains(self) -> list[str]:
         return list(dict.fromkeys(self.chain.tolist()))
 
     def label(self, atom: int) -> str:
         return f"{self.residue[atom]} {self.number[atom]}"
-
-
-def library(name: str) -> Any:
-    """One of the extra `structures`."""
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise SetupError(
-            f"A structure needs {name.partition('.')[0]}, which does not load: {error}. In a "
-            'clone, run pip install ".[structures]".'
-        ) from None

@@ -5,13 +5,17 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from hpc_pnps._extras import library
 from hpc_pnps.errors import InputError
-from hpc_pnps.structures.atoms import Atoms, library
+from hpc_pnps.structures.atoms import Atoms
+from hpc_pnps.structures.names import AMINO_ACIDS, C_CAPS, CAPS, N_CAP, State
 
 USUAL_PH = 7.5
 # By residue: the pKa of the exposed group, from PROPKA's model values, and the atoms that take
@@ -25,17 +29,49 @@ _GROUPS = {
     "LYS": (10.5, ("NZ",)),
     "ARG": (12.5, ("NH1", "NH2")),
 }
-_ENDS = ((8.0, "H2"), (3.2, "OXT"))  # of a chain
+_ENDS = ((8.0, "H2", State.NEUTRAL_N_TERMINUS), (3.2, "OXT", State.NEUTRAL_C_TERMINUS))
+# A cap's atoms, with CHARMM's radius in nm and charge. Hydrogens are merged into their atom.
+_OF_CAPS = {
+    "ACE": {"CH3": (0.206, 0.0), "C": (0.2, 0.51), "O": (0.17, -0.51)},
+    "NME": {"N": (0.185, -0.16), "CH3": (0.206, 0.16)},
+    "NH2": {"N": (0.185, 0.0)},
+}
+_DISULFIDE_NM = 0.25
+
+
+def is_known(residues: np.ndarray, names: np.ndarray) -> np.ndarray:
+    """Tell for each heavy atom whether its amino acid or cap has one of that name."""
+    known = np.zeros(len(names), bool)
+    for residue in {*AMINO_ACIDS.values(), *CAPS}.intersection(np.unique(residues)):
+        own = _OF_CAPS.get(residue) or {"OXT": 0} | _tables()[0].map[residue].map
+        known[residues == residue] = np.isin(names[residues == residue], list(own))
+    return known
 
 
 def completed(atoms: Atoms) -> Atoms:
     """Missing atoms are built from ideal residues, and nothing is relaxed. Ligands stay bare."""
-    protein = atoms.is_amino_acid
-    chains = [of_chain(atoms[protein & (atoms.chain == name)]) for name in atoms[protein].chains]
-    return Atoms.joined([*chains, atoms[~protein]])
+    protein, parts = _with_disulfides(atoms[atoms.is_peptide]), []
+    for chain in (protein[protein.chain == name] for name in protein.chains):
+        # A chain may also be capped on either side of a missing loop.
+        is_new = np.diff(chain.residue_index) > 0
+        is_cut = is_new & ((chain.residue[1:] == N_CAP) | np.isin(chain.residue[:-1], C_CAPS))
+        ends = [0, *(np.flatnonzero(is_cut) + 1).tolist(), len(chain)]
+        parts += [of_chain(chain[start:end]) for start, end in pairwise(ends)]
+    return Atoms.joined([*parts, atoms[~atoms.is_peptide]])
+
+
+def _with_disulfides(atoms: Atoms) -> Atoms:
+    """pdb2pqr is given one chain at a time, and would miss those between chains."""
+    from scipy.spatial import KDTree  # slow to load
+
+    (sulfurs,) = np.nonzero((atoms.residue == "CYS") & (atoms.name == "SG"))
+    pairs = KDTree(atoms.position_nm[sulfurs]).query_pairs(_DISULFIDE_NM, output_type="ndarray")
+    bridged = np.isin(atoms.residue_index, atoms.residue_index[sulfurs[pairs]])
+    return replace(atoms, state=atoms.state | np.where(bridged, State.DISULFIDE, 0).astype(np.int8))
 
 
 def of_chain(atoms: Atoms) -> Atoms:
+    """Complete one chain. Its ends are charged unless they are capped."""
     pdb, records, index = library("pdb2pqr.pdb"), [], atoms.residue_index
     for name, residue, place, count in zip(
         atoms.name, atoms.residue, 10 * atoms.position_nm, index, strict=True
@@ -44,15 +80,23 @@ def of_chain(atoms: Atoms) -> Atoms:
         record.res_seq, (record.x, record.y, record.z) = int(count), place.tolist()
         records.append(record)
     definition, force_field = _tables()
+    first = np.unique(index, return_index=True)[1]
     try:
         with _quietly():
             molecule = library("pdb2pqr.biomolecule").Biomolecule(records, definition)
             molecule.set_termini()
             molecule.update_bonds()
+            for one, other in pairwise(molecule.residues):
+                if one.name == N_CAP or other.name in C_CAPS:
+                    one.peptide_n, other.peptide_c = other.get_atom("N"), one.get_atom("C")
             molecule.repair_heavy()
-            molecule.update_ss_bridges()
-            for each in molecule.residues:  # this way would turn methyl groups at random
-                each.rebuild_tetrahedral = lambda _: False
+            for each in molecule.residues:
+                each.rebuild_tetrahedral = lambda _: False  # it would turn methyl groups at random
+                if (state := atoms.state[first[each.res_seq]]) & State.DISULFIDE:
+                    each.ss_bonded = True
+                    molecule.apply_patch("CYX", each)
+                elif state & State.EPSILON:
+                    each.get_atom("NE2").hdonor = True
             molecule.add_hydrogens()
             molecule.set_states()
             known = set(molecule.apply_force_field(force_field)[0])
@@ -62,21 +106,29 @@ def of_chain(atoms: Atoms) -> Atoms:
             "structure, or give it as a PQR file."
         ) from None
 
-    rows, first = [], np.unique(index, return_index=True)[1]
+    rows = []
     for residue in molecule.residues:
-        own, at = [atom for atom in residue.atoms if atom in known], first[residue.res_seq]
-        total = sum(atom.ffcharge for atom in own)
-        for atom in own:
+        at, cap = first[residue.res_seq], _OF_CAPS.get(residue.name)
+        values = {
+            atom: cap[atom.name] if cap else (atom.radius / 10, atom.ffcharge)
+            for atom in residue.atoms
+            if cap or atom in known
+        }
+        total = sum(charge for _, charge in values.values())
+        for atom, (radius, charge) in values.items():
             # After a gap, the amide's hydrogen has no place. Its nitrogen takes the charge.
-            charge = atom.ffcharge + (round(total) - total) * (atom.name == "N")
-            identity = atom.name, atoms.residue[at], atoms.number[at], atoms.chain[at]
-            rows.append((np.array(atom.coords) / 10, atom.radius / 10, charge, *identity))
+            charge += (round(total) - total) * (atom.name == "N")
+            labels = atoms.residue[at], atoms.number[at], atoms.chain[at], atoms.state[at]
+            rows.append((np.array(atom.coords) / 10, radius, charge, atom.name, *labels))
     return Atoms.from_rows(rows)
 
 
 def charges_at(atoms: Atoms, pH: float) -> np.ndarray:
     """Each group's mean charge. At the usual pH it is all in its commoner state, as in the force
-    field; the other state's share grows from there by Henderson and Hasselbalch's equation."""
+    field; the other state's share grows from there by Henderson and Hasselbalch's equation.
+
+    A group that the file puts in its other state stays in it at every pH.
+    """
 
     def protons_gained(pKa: float) -> float:
         sign = 1 if pKa < USUAL_PH else -1
@@ -84,11 +136,16 @@ def charges_at(atoms: Atoms, pH: float) -> np.ndarray:
         return sign * max(now - usual, 0) / (1 - usual)
 
     charges = atoms.charge_e.copy()
-    for residue, (pKa, names) in _GROUPS.items():
-        chosen = (atoms.residue == residue) & np.isin(atoms.name, names)
-        charges[chosen] += protons_gained(pKa) / len(names)
-    for pKa, name in _ENDS:
-        charges[atoms.is_amino_acid & (atoms.name == name)] += protons_gained(pKa)
+    either = State.PROTONATED | State.DEPROTONATED
+    groups = [
+        *((atoms.residue == residue, *group, either) for residue, group in _GROUPS.items()),
+        *((atoms.is_amino_acid, pKa, (name,), state) for pKa, name, state in _ENDS),
+    ]
+    for has_it, pKa, names, other_state in groups:
+        chosen = has_it & np.isin(atoms.name, names)
+        is_held = atoms.state[chosen] & other_state > 0
+        gained = np.where(is_held, np.sign(USUAL_PH - pKa), protons_gained(pKa))
+        charges[chosen] += gained / len(names)
     return charges
 
 

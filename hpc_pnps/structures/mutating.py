@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -9,8 +11,10 @@ import numpy as np
 
 from hpc_pnps.case.mutations import MUTATION
 from hpc_pnps.errors import InputError
-from hpc_pnps.structures.atoms import AMINO_ACIDS, Atoms
+from hpc_pnps.structures.atoms import Atoms
 from hpc_pnps.structures.charging import of_chain
+from hpc_pnps.structures.likeness import common_sites
+from hpc_pnps.structures.names import AMINO_ACIDS, State
 
 _KEPT = ("N", "CA", "C", "O", "OXT", "CB")
 # Side chains of one shape, with the atoms that are renamed between them.
@@ -25,12 +29,19 @@ _TWISTS_DEG = range(0, 360, 30)
 _TOUCHING_NM = 0.36
 
 
-def mutated(atoms: Atoms, mutations: str) -> Atoms:
+def mutated(
+    atoms: Atoms, mutations: str, aliases: Sequence[Sequence[str]] = ()
+) -> tuple[Atoms, list[str], list[str]]:
+    """Return the mutant, a note on each mutation, and warnings of like chains that were left.
+
+    `aliases` pairs other names of chains with their own.
+    """
+    wild, changed = atoms, {}
     for match in MUTATION.finditer(mutations):
         chain, old, number, new = match.groups()
-        here = (
-            (atoms.number == number) & atoms.is_amino_acid & ((atoms.chain == chain) | (not chain))
-        )
+        chains = [chain, *(name for alias, name in aliases if alias == chain)]
+        here = (np.char.upper(atoms.number) == number) & atoms.is_amino_acid
+        here &= np.isin(atoms.chain, chains) | (not chain)
         right = here & (atoms.residue == AMINO_ACIDS[old])
         if not right.any():
             found = "/".join(sorted(set(atoms.residue[here].tolist())))
@@ -39,9 +50,41 @@ def mutated(atoms: Atoms, mutations: str) -> Atoms:
                 f"pore.mutations: {match[0]} replaces {AMINO_ACIDS[old]} {number}, but {what}"
                 f"{f' in chain {chain}' * bool(chain)}. Use the file's own numbers and chains."
             )
+        changed[match] = {
+            *zip(atoms.chain[right].tolist(), atoms.number[right].tolist(), strict=True)
+        }
         for index in np.unique(atoms.residue_index[right]) if old != new else ():
             atoms = _replaced(atoms, index, AMINO_ACIDS[new])
-    return atoms
+    return atoms, *_report(wild, changed)
+
+
+def _report(
+    wild: Atoms, changed: dict[re.Match[str], set[tuple[str, str]]]
+) -> tuple[list[str], list[str]]:
+    """`changed` holds the chain and the number of each residue that each mutation replaced."""
+    sites, everywhere = common_sites(wild), set[tuple[str, str]]().union(*changed.values())
+    notes, warnings = [], {}
+    for match, places in changed.items():
+        chain, old, _, new = match.groups()
+        own = [(*sites.get(name, (name, {})), number) for name, number in places]
+        common = {(first, known.get((number, AMINO_ACIDS[old]))) for first, known, number in own}
+        like = [name for name, (first, _) in sites.items() if first in dict(common)]
+        count, total = len(dict(places)), max(len(like), len(dict(places)))
+        notes.append(f"{match[0]} changed {count} of {total} like chain{'s' * (total > 1)}")
+        peers = {
+            name: site[0]
+            for name in like
+            for site, there in sites[name][1].items()
+            if (sites[name][0], there) in common
+        }
+        left = [name for name in like if (name, peers.get(name)) not in everywhere]
+        if left and not chain:  # naming a chain shows that the others are meant to stay
+            words = "/".join(dict.fromkeys(f"{old}{number}{new}" for number in peers.values()))
+            cure = f"Chain {left[0]} has no such residue: complete the model, if it matters."
+            if all(name in peers for name in left):
+                cure = f'The file numbers them otherwise. To change all, write "{words}".'
+            warnings[cure] = f"{notes[-1]}, and left {len(left)} as they were. {cure}"
+    return notes, list(warnings.values())
 
 
 def _replaced(atoms: Atoms, index: int, new: str) -> Atoms:
@@ -53,13 +96,14 @@ def _replaced(atoms: Atoms, index: int, new: str) -> Atoms:
     stump = old[is_heavy[own] & (np.isin(old.name, _KEPT) | (renamed is not None))]
     stump = stump[(stump.name != "OH") & ((stump.name != "CB") | (new != "GLY"))]
     names = np.array([(renamed or {}).get(name, name) for name in stump.name])
-    stump = replace(stump, name=names, residue=np.full(len(stump), new))
+    ends = stump.state & (State.NEUTRAL_N_TERMINUS | State.NEUTRAL_C_TERMINUS)
+    stump = replace(stump, name=names, residue=np.full(len(stump), new), state=ends)
 
     # Between its neighbours, so that it is no end of a chain.
-    beside = is_heavy & (atoms.chain == old.chain[0]) & atoms.is_amino_acid
+    beside = is_heavy & (atoms.chain == old.chain[0]) & atoms.is_peptide
     before, after = (atoms[beside & (atoms.residue_index == index + step)] for step in (-1, 1))
     built = of_chain(Atoms.joined([before, stump, after]))
-    built = built[built.number == old.number[0]]
+    built = built[(built.number == old.number[0]) & built.is_amino_acid]
     if renamed is None and new != "PRO":
         near = np.linalg.norm(atoms.position_nm - old.position_nm[0], axis=1) < 1.5
         built = _least_crowded(

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpc_pnps.errors import InputError
 from hpc_pnps.structures.atoms import Atoms
+from hpc_pnps.structures.likeness import common_sites
 
 BELT_NM = 2.8  # the width of the hydrophobic belt that is looked for
 # How much a residue on the outside speaks for a membrane there.
@@ -67,10 +68,13 @@ def _axis_of_symmetry(atoms: Atoms) -> tuple[Line, int] | None:
 
     alphas = atoms[(atoms.name == "CA") & atoms.is_amino_acid]
     chains: dict[str, dict[tuple[str, str], np.ndarray]] = {name: {} for name in alphas.chains}
+    sites = common_sites(atoms)
     for chain, number, residue, place in zip(
         alphas.chain, alphas.number, alphas.residue, alphas.position_nm, strict=True
     ):
-        chains[chain][number, residue] = place
+        chains[chain][sites[chain][1].get((number, residue), (f"{chain}:{number}", residue))] = (
+            place
+        )
     families = (
         [name for name, other in chains.items() if len(own.keys() & other) > 0.8 * len(own)]
         for own in chains.values()

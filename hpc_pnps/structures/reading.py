@@ -1,38 +1,37 @@
-"""Read a PDB, mmCIF or PQR file, gzipped or not, and build its assembly."""
+"""From a structure file to the atoms of its pore, with an account of every other atom in it."""
 
 from __future__ import annotations
 
-import gzip
 import hashlib
-import io
-import re
-import zlib
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from hpc_pnps._extras import library
 from hpc_pnps.case.hints import nearest
 from hpc_pnps.case.schema import Pore
-from hpc_pnps.case.text import decoded, read_bytes
+from hpc_pnps.case.text import read_bytes
 from hpc_pnps.errors import InputError
-from hpc_pnps.structures.atoms import AMINO_ACIDS, STANDARD_NAME, Atoms, library
+from hpc_pnps.structures import periodic, residues, soundness
+from hpc_pnps.structures.assemblies import assembled
+from hpc_pnps.structures.atoms import Atoms
+from hpc_pnps.structures.chains import find_chains, names_of_chains
+from hpc_pnps.structures.charging import is_known
+from hpc_pnps.structures.formats import FORMATS, LIMIT_MB, contents_of
+from hpc_pnps.structures.frames import chains_in_first_frame
+from hpc_pnps.structures.names import CAPS, MARKER, MASSLESS, solvent_kind
+from hpc_pnps.structures.records import (
+    Contents,
+    Mark,
+    described,
+    kept,
+    refuse_too_many,
+    starts_of,
+)
 
-LIMIT_MB = 200
-MOST_ATOMS = 300_000
-
-_WATERS = ("HOH", "WAT", "DOD", "H2O", "SOL", "TIP", "TIP3", "TP3", "SPC")
-_AMINO = list(AMINO_ACIDS.values())
-_MARKER = "DUM"  # of the membrane's faces, in files from OPM
-_BACKBONE = {"N", "CA", "C"}
-_DECIMAL = r"[-+]?\d*\.\d+"
-# Coordinates have three decimals where they run together.
-_FIELDS = re.compile(rf"{_DECIMAL}(?:[eE][-+]?\d+)?(?![\d.])|[-+]?\d+\.\d{{3}}|\S+")
-_COLUMN = re.compile(rf" *{_DECIMAL} *")
-_LIKE_PQR = re.compile(r"\.\d{3,}\s+\d\.\d{3,}\s*$")
+_OTHER_MOLECULES, _FRAMES = "in other molecules", "in further frames"
 
 
 @dataclass(frozen=True)
@@ -40,245 +39,243 @@ class Reading:
     atoms: Atoms
     markers_nm: np.ndarray
     has_charges: bool
+    aliases: list[tuple[str, str]]  # other names that select a chain, each with that chain's own
+    account: str  # of every atom in the file
     notes: list[str]  # what was done to the file
     warnings: list[str]
+    suspicions: list[str]  # about the file, which may explain a later error
 
 
 def read_structure(path: Path, pore: Pore) -> Reading:
-    text = _text_of(path)
-    lines = text.split("\n")
-    first = next((line for line in lines if line.startswith(("ATOM", "HETATM"))), "")
-    is_cif = "_atom_site." in text
-    if not (first or is_cif):
-        raise InputError("it holds no atoms. Give a PDB, mmCIF or PQR file, gzipped or not.")
-    if not is_cif and (".pqr" in path.name.lower() or _LIKE_PQR.search(first)):
-        if pore.assembly not in ("auto", "none"):
-            raise InputError("a PQR file has no assemblies. Remove pore.assembly.")
-        everything, in_a_chain = _from_pqr(lines)
-        notes, warnings, has_charges = list[str](), list[str](), True
-    else:
-        model, notes = _assembled(_parsed(text, is_cif), pore.assembly)
-        everything, in_a_chain, warnings = _from_model(model)
-        has_charges = False
-
-    for key, wanted, present in (
-        ("chains", pore.chains, everything[in_a_chain].chains),
-        ("ligands", pore.ligands, sorted(set(everything.residue[~in_a_chain].tolist()))),
-    ):
-        for name in (name for name in wanted if name not in present):
-            raise InputError(
-                f"pore.{key}: there is no {name!r}.{nearest(name, present)} Choose from: "
-                f"{', '.join(present[:60]) or 'none'}."
-            )
-    is_marker = (everything.residue == _MARKER) & ~in_a_chain
-    is_polymer = in_a_chain & (np.isin(everything.chain, pore.chains) | (not pore.chains))
-    kept = is_polymer | np.isin(everything.residue, pore.ligands)
-    if not is_polymer.any():
-        raise InputError(
-            "it holds no amino acid with a whole backbone. Give a protein with all its atoms, or "
-            "any molecule as a PQR file."
-        )
-    starts = np.diff(everything.residue_index, prepend=-1) > 0
-    if counts := Counter(everything.residue[starts & ~kept & ~is_marker & ~in_a_chain].tolist()):
-        notes.append("left out " + ", ".join(f"{n} {name}" for name, n in counts.most_common(8)))
-    return Reading(
-        everything[kept], everything.position_nm[is_marker], has_charges, notes, warnings
-    )
+    return _Reader(contents_of(path, pore.ligands), pore).read()
 
 
 def checksum_of(path: Path) -> str:
     return hashlib.sha256(read_bytes(path, LIMIT_MB)).hexdigest()
 
 
-def _text_of(path: Path) -> str:
-    data, most = read_bytes(path, LIMIT_MB), LIMIT_MB * 10**6
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(most + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"it cannot be unpacked ({error}). Download it again.") from None
-        if len(data) > most:
+class _Reader:
+    """Narrows the records down, step by step. Only `_drop` removes any, and it keeps count."""
+
+    def __init__(self, contents: Contents, pore: Pore) -> None:
+        self._contents, self._pore, self._records = contents, pore, contents.records()
+        self._box_nm = periodic.usable(contents.box_nm)
+        self._dropped: list[tuple[str, np.ndarray]] = []  # with the reason
+        self._end_of_frame = np.inf  # the line where the second frame begins
+        self._notes: list[str] = []
+        self._warnings: list[str] = []
+        self._suspicions: list[str] = []
+
+    def read(self) -> Reading:
+        contents, pore, total = self._contents, self._pore, len(self._records)
+        if not (total or contents.runs):
+            raise InputError(f"it holds no atoms. {FORMATS}")
+        if contents.has_charges and pore.assembly not in ("auto", "none"):
+            raise InputError("a PQR file has no assemblies. Remove pore.assembly.")
+        markers = self._drop(self._records["residue"] == MARKER, "that mark the membrane")
+        self._find_the_pore()
+        find_chains(self._records, self._box_nm)
+        self._keep_first_frame()
+        self._make_whole()
+
+        names, others = names_of_chains(self._records, "" if contents.has_charges else "A")
+        aliases = [(alias, names[chain]) for alias, chain in others]
+        built = assembled(self._records, names, contents.assemblies, pore.assembly)
+        self._notes += built.notes
+        self._drop(~built.used, "outside the assembly")
+        names, aliases = built.names, [pair for pair in aliases if pair[0] not in built.names]
+        records = built.records[self._is_chosen(built.records, names, aliases)]
+        self._drop(~np.isin(self._records["line"], records["line"]), "in other chains")
+
+        self._warnings += soundness.checked(records)
+        pieces = soundness.separate_pieces(records, names)
+        self._warnings += pieces
+        markers = markers[markers["line"] < self._end_of_frame]
+        return Reading(
+            self._atoms_of(records, names),
+            markers["position_nm"],
+            contents.has_charges,
+            aliases,
+            self._account(total),
+            [*self._notes, *self._molecules_left_out()],
+            self._warnings,
+            self._suspicions + pieces,
+        )
+
+    def _drop(self, chosen: np.ndarray, reason: str) -> np.ndarray:
+        dropped = self._records[chosen]
+        if len(dropped):
+            self._dropped.append((reason, dropped[["line", "residue", "index"]].copy()))
+            self._records = kept(self._records, ~chosen)
+        return dropped
+
+    def _find_the_pore(self) -> None:
+        """Leave only the pore's polymer and the ligands that are asked for."""
+        ligands = self._pore.ligands
+        if len(self._records):
+            residues.standardise(self._records)
+            if self._contents.has_charges:
+                residues.find_charged_pore(self._records)
+            else:
+                self._find_the_protein()
+        records = self._records
+        is_solvent = [name for name in ligands if solvent_kind(name)]
+        records["polymer"][np.isin(records["residue"], is_solvent)] = False
+        if not records["polymer"].any():
             raise InputError(
-                f"unpacked, it is over the limit of {LIMIT_MB} MB. Save the pore alone."
+                "the file holds no amino acid with a whole backbone (N, CA and C). Give a protein "
+                "with all its atoms, and not a coarse-grained one; or any molecule as a PQR file."
             )
-    if (text := decoded(data)) is None:
-        raise InputError("it is not a text file. Give a PDB, mmCIF or PQR file, gzipped or not.")
-    return text
+        present = {*records["residue"][~records["polymer"]].tolist()}
+        present = sorted(present | {run.residue for run in self._contents.runs})
+        _refuse_unknown("ligands", ligands, present)
+        self._drop(~records["polymer"] & ~np.isin(records["residue"], ligands), _OTHER_MOLECULES)
+        if self._contents.has_charges:
+            self._warnings += _of_many_small_molecules(self._records)
+
+    def _find_the_protein(self) -> None:
+        self._drop(residues.is_other_conformer(self._records), "in other conformations")
+        if not self._contents.is_experimental:
+            residues.note_hydrogens(self._records)
+        self._drop(residues.is_hydrogen(self._records), "hydrogens, which are built anew")
+        self._records = records = residues.with_caps_apart(self._records)
+        modified, warnings = residues.find_protein(records, self._box_nm)
+        self._warnings += warnings
+
+        is_strange = records["polymer"] & ~is_known(records["residue"], records["name"])
+        massless = [name for name in np.unique(records["name"]) if MASSLESS.fullmatch(name)]
+        is_massless = is_strange & np.isin(records["name"], massless)
+        for chosen, reason, what in (
+            (is_massless, "virtual sites", ""),
+            (is_strange & modified & ~is_massless, "of modified side chains", ""),
+            (is_strange & ~modified & ~is_massless, "with unknown names", "have unknown names"),
+            (
+                residues.is_amino_acid(records) & ~records["polymer"],
+                "in residues that lack a backbone atom",
+                "are in amino acids that lack N, CA or C",
+            ),
+        ):
+            dropped = self._drop(np.isin(self._records["line"], records["line"][chosen]), reason)
+            if what and len(dropped):
+                warning = (
+                    f"{len(dropped):,} atoms of the file {what}, and are left out; the first is "
+                    f"{described(dropped[0])}. Correct the file, or give it as a PQR file."
+                )
+                self._warnings.append(warning)
+                self._suspicions += [warning] if len(dropped) > len(records) / 50 else []
+
+    def _keep_first_frame(self) -> None:
+        records, contents = self._records, self._contents
+        one_model = self._pore.assembly == "none" or bool(contents.assemblies)
+        count, total = (
+            chains_in_first_frame(records, self._box_nm, one_model),
+            records["chain"].max(),
+        )
+        if count <= total:
+            end = int(np.argmax(records["chain"] == count))
+            self._end_of_frame = records["line"][end:].min()
+            self._drop(np.arange(len(records)) >= end, _FRAMES)
+            self._notes.append("its first frame")
+            self._suspicions.append(
+                f"Only its first {count} chains were read: from line {self._end_of_frame} on, the "
+                "file repeats them, as further frames do."
+            )
+        elif contents.unread:
+            refuse_too_many(contents.count + contents.unread)
+        if (models := 1 + np.sum(self._records["mark"][1:] == Mark.MODEL)) > 1:
+            self._notes.append(f"its {models} models together")
+        refuse_too_many(len(self._records))
+
+    def _make_whole(self) -> None:
+        records = self._records
+        if self._box_nm is None:
+            return
+        places = records["position_nm"]
+        is_cut = bool(soundness.broken_bond(records))
+        # A crystal's cell is no simulation box: chains that lie apart in it are meant to.
+        if not (is_cut or self._contents.is_experimental or self._contents.assemblies):
+            is_cut = bool(periodic.pieces_of(places[records["polymer"]]).any())
+        if is_cut:
+            whole = periodic.made_whole(places, self._box_nm)
+            if np.ptp(whole - places, axis=0).max() > 1:
+                records["position_nm"] = whole
+                self._notes.append("made whole across its periodic box")
+
+    def _is_chosen(
+        self, records: np.ndarray, names: list[str], aliases: list[tuple[str, str]]
+    ) -> np.ndarray:
+        wanted = self._pore.chains
+        _refuse_unknown("chains", [n for n in wanted if n not in dict(aliases)], names)
+        chosen = {*(wanted or names), *(name for alias, name in aliases if alias in wanted)}
+        chains = [chain for chain, name in enumerate(names) if name in chosen]
+        return np.isin(records["chain"], [-1, *chains])
+
+    def _atoms_of(self, records: np.ndarray, names: list[str]) -> Atoms:
+        """Without a PQR file's own values, radii are by element and charges are 0."""
+        chains = np.array(names)[np.maximum.accumulate(records["chain"]).clip(0)]
+        chains = np.where(records["polymer"] | (records["letter"] == ""), chains, records["letter"])
+        radii = records["radius_nm"].copy()
+        if not self._contents.has_charges:
+            for at in np.flatnonzero(~records["polymer"]):
+                radii[at] = _radius_nm(records[at])
+        numbers = np.char.add(records["number"], records["insertion"])
+        labels = records["name"], records["residue"], numbers, chains, records["state"]
+        columns = records["position_nm"], radii, records["charge_e"], *labels
+        return Atoms(*map(np.ascontiguousarray, columns))
+
+    def _account(self, total: int) -> str:
+        counts = Counter({_FRAMES: self._contents.unread})
+        for run in self._contents.runs:
+            kind = solvent_kind(run.residue)
+            reason = f"of {kind}" if kind else _OTHER_MOLECULES
+            counts[reason if run.line < self._end_of_frame else _FRAMES] += run.atoms
+        total += counts.total()
+        for reason, dropped in self._dropped:
+            later = int(np.sum(dropped["line"] >= self._end_of_frame))
+            counts.update({reason: len(dropped) - later})
+            counts.update({_FRAMES: later})
+        parts = [f"{count:,} {reason}" for reason, count in (+counts).most_common()]
+        return f"{total:,} = " + " + ".join([f"{len(self._records):,} used", *parts])
+
+    def _molecules_left_out(self) -> list[str]:
+        counts = Counter[str]()
+        for run in self._contents.runs:
+            counts[run.residue] += run.molecules * (run.line < self._end_of_frame)
+        for reason, dropped in self._dropped:
+            if reason == _OTHER_MOLECULES:
+                first = starts_of(dropped["index"]) & (dropped["line"] < self._end_of_frame)
+                counts.update(dropped["residue"][first].tolist())
+        listed = ", ".join(f"{count} {name}" for name, count in (+counts).most_common(8))
+        return [f"left out {listed}"] if listed else []
 
 
-def _refuse_too_many(count: int) -> None:
-    if count > MOST_ATOMS:
+def _refuse_unknown(key: str, wanted: list[str] | tuple[str, ...], present: list[str]) -> None:
+    for name in (name for name in wanted if name not in present):
         raise InputError(
-            f"it has {count:,} atoms, and the limit is {MOST_ATOMS:,}. Save the pore alone, "
-            "without water and lipids."
+            f"pore.{key}: there is no {name!r}.{nearest(name, present)} Choose from: "
+            f"{', '.join(present[:60]) or 'none'}."
         )
 
 
-def _from_pqr(lines: list[str]) -> tuple[Atoms, np.ndarray]:
-    """Also which atoms are the pore's. Its fields may stand in columns or not."""
-    _refuse_too_many(sum(line.startswith(("ATOM", "HETATM")) for line in lines))
-    rows, is_polymer, seen = [], [], set[str]()
-    chain, last = "", ("", 0)
-    for at, line in enumerate(lines, 1):
-        if line.startswith("ENDMDL"):
-            break
-        if not (record := re.match(r"\s*(ATOM|HETATM)\s*\S+\s", line)):
-            continue
-        try:
-            name, residue, given, number, values = _pqr_fields(line[record.end() :])
-        except (ValueError, IndexError):
-            raise InputError(
-                f"line {at}: {line[:80]!r} is no atom of a PQR file. It must end in the residue's "
-                "number, x, y and z in Å, the charge in e, and the radius in Å, at most 20."
-            ) from None
-        count = int(re.sub(r"\D$", "", number))
-        residue = STANDARD_NAME.get(residue, residue)
-        belongs = residue in _AMINO or (record[1] == "ATOM" and residue not in _WATERS)
-        # Chains often have no names, and then only their numbers start again.
-        if belongs and (not chain or given != last[0] or (not given and count < last[1])):
-            chain = given or str(len(seen) + 1)
-            seen.add(chain)
-        last = (given, count) if belongs else last
-        rows.append((values[:3] / 10, values[4] / 10, values[3], name, residue, number, chain))
-        is_polymer.append(belongs)
-    if not rows:
-        raise InputError("its first model holds no atoms. Save the pore as the only one.")
-    return Atoms.from_rows(rows), np.array(is_polymer)
+def _radius_nm(record: np.void) -> float:
+    name = record["name"].lstrip("0123456789")
+    symbols = record["element"], name[:2] if name == record["residue"] else "", name[:1], "C"
+    elements = map(library("gemmi").Element, symbols)
+    return float(next(each for each in elements if each.atomic_number).vdw_r / 10)
 
 
-def _pqr_fields(text: str) -> tuple[str, str, str, str, np.ndarray]:
-    words = _FIELDS.findall(text)
-    if words[-1].isalpha():  # the element
-        words.pop()
-    values = np.array(words[-5:], dtype=float)
-    name, residue, *chain, number = words[:-5]
-    place = re.fullmatch(r"([A-Za-z]?)(-?\d+[A-Za-z]?)", number)  # A1000 has no gap
-    if not (place and len(chain) < 2 and np.abs(values).max() < 1e6 and 0 <= values[4] <= 20):
-        raise ValueError
-    return name, residue, "".join(chain) + place[1], place[2], values
-
-
-def _parsed(text: str, is_cif: bool) -> Any:
-    gemmi = library("gemmi")
-    _refuse_too_many(text.partition("\nENDMDL")[0].count("\nATOM") * (not is_cif))
-    try:
-        if is_cif:
-            structure = gemmi.make_structure_from_block(gemmi.cif.read_string(text)[0])
-        else:  # it would take other programs' remarks at the ends of lines for charges
-            _refuse_shifted_columns(text)
-            lines = (x[:78] if x.startswith(("ATOM", "HETATM")) else x for x in text.split("\n"))
-            structure = gemmi.read_pdb_string("\n".join(lines))
-    except (RuntimeError, ValueError, IndexError) as error:
-        reason = " ".join(str(error).replace("string:", "line ").split())[:200]
-        raise InputError(f"it cannot be read: {reason}. Download or export it again.") from None
-    if not (len(structure) and structure[0].count_atom_sites()):
-        raise InputError("it holds no atoms. Give a PDB, mmCIF or PQR file, gzipped or not.")
-    structure.remove_alternative_conformations()
-    structure.remove_hydrogens()
-    structure.setup_entities()
-    return structure
-
-
-def _refuse_shifted_columns(text: str) -> None:
-    """gemmi would read whatever stands there."""
-    for at, line in enumerate(text.split("\n"), 1):
-        if line.startswith(("ATOM", "HETATM")) and not (
-            len(line) >= 54 and all(_COLUMN.fullmatch(line, k, k + 8) for k in (30, 38, 46))
-        ):
-            raise InputError(
-                f"line {at}: {line[:80]!r} does not have x, y and z in columns 31 to 54. Download "
-                "or export the file again."
-            )
-
-
-def _assembled(structure: Any, choice: str) -> tuple[Any, list[str]]:
-    gemmi, assemblies = library("gemmi"), {each.name: each for each in structure.assemblies}
-    if choice not in ("auto", "none", *assemblies):
-        names = ", ".join(f'"{name}"' for name in ("auto", "none", *assemblies))
-        raise InputError(f"pore.assembly: there is no {choice!r}. Choose from: {names}.")
-    model = structure[0]
-    _refuse_too_many(model.count_atom_sites())
-    if choice == "none" or not assemblies:
-        return _all_models(structure) if choice != "none" else (model, [])
-    assembly = assemblies.get(choice, structure.assemblies[0])
-    copies = sum(len(each.operators) for each in assembly.generators)
-    if copies > 200:
-        raise InputError(f'its assembly has {copies} copies. Set pore.assembly = "none".')
-    built = gemmi.make_assembly(assembly, model, gemmi.HowToNameCopiedChain.Short)
-    _refuse_too_many(built.count_atom_sites())
-    if choice == "auto" and (not built.count_atom_sites() or _overlap(built)):
-        return model, ["its own assembly does not fit its atoms, and was not built"]
-    others = f" of {', '.join(assemblies)}" * (len(assemblies) > 1)
-    return built, [f"assembly {assembly.name}{others}"]
-
-
-def _all_models(structure: Any) -> tuple[Any, list[str]]:
-    """The wwPDB's files of an assembly give each copy as a model. Other models are alternatives."""
-    gemmi, first = library("gemmi"), structure[0]
-    if not 1 < len(structure) <= MOST_ATOMS // first.count_atom_sites():
-        return first, ["its first model"] * (len(structure) > 1)
-    merged = gemmi.Structure()
-    merged.add_model(first)
-    for model in list(structure)[1:]:
-        for chain in model:
-            merged[0].add_chain(chain, unique_name=True)
-    if _overlap(merged[0]):
-        return first, ["its first model"]
-    return merged[0].clone(), [f"its {len(structure)} models together"]
-
-
-def _overlap(model: Any) -> bool:
-    """Whether chains run through each other."""
-    from scipy.spatial import KDTree  # slow to load
-
-    places = [at.atom.pos.tolist() for at in model.all() if at.atom.name == "CA"]
-    return bool(places) and len(KDTree(places).query_pairs(2.5)) > len(places) / 100
-
-
-def _from_model(model: Any) -> tuple[Atoms, np.ndarray, list[str]]:
-    """Also which atoms are the protein's, and warnings. Radii are by element, and charges 0."""
-    rows, is_polymer, changed = [], [], Counter[str]()
-    for chain, residue, name in _residues(model):
-        standard = name in _AMINO
-        if standard and name != STANDARD_NAME.get(residue.name, residue.name):
-            changed[f"{residue.name} as {name}"] += residue.name != "MSE"
-        for atom in residue:
-            place = np.array(atom.pos.tolist()) / 10
-            own = "SD" if (name, atom.name) == ("MET", "SE") else atom.name
-            number = str(residue.seqid)
-            rows.append((place, atom.element.vdw_r / 10, 0.0, own, name, number, chain))
-            is_polymer.append(standard)
-    listed = ", ".join(f"{count} {change}" for change, count in (+changed).items())
-    warning = (
-        f"Modified residues are taken as plain ones: {listed}. To keep their shape and charge, "
-        "give a PQR file."
+def _of_many_small_molecules(records: np.ndarray) -> list[str]:
+    """Warn of what may be solvent under a name that is not known, in a protein's PQR file."""
+    heads = records[starts_of(records["index"]) & records["polymer"]]
+    is_amino = residues.is_amino_acid(heads)
+    # pdb2pqr may name atoms after CHARMM's patches.
+    counts = Counter(
+        heads["residue"][~is_amino & ~np.isin(heads["residue"], (*CAPS, "TER", "DISU"))]
     )
-    return Atoms.from_rows(rows), np.array(is_polymer), [warning] * bool(listed)
-
-
-def _residues(model: Any) -> Iterator[tuple[str, Any, str]]:
-    """Each with a chain name of its own, and with its standard name if it is part of a protein."""
-    gemmi, names = library("gemmi"), Counter[str]()
-    for chain in model:
-        name, last = "", None
-        for residue in chain:
-            own = STANDARD_NAME.get(residue.name, residue.name)
-            if not ({atom.name for atom in residue} >= _BACKBONE):
-                yield name or chain.name, residue, own.lower() if own in _AMINO else own
-                continue
-            if own not in _AMINO:
-                info = gemmi.find_tabulated_residue(own)
-                if residue.entity_type != gemmi.EntityType.Polymer:
-                    yield name or chain.name, residue, own
-                    continue
-                own = AMINO_ACIDS.get(info.one_letter_code.upper() if info else "", "ALA")
-            if last is None or (residue.segment != last.segment) or _starts_again(last, residue):
-                names[given := chain.name or residue.segment or "A"] += 1
-                name = given + (str(names[given]) if names[given] > 1 else "")
-            last = residue
-            yield name, residue, own
-
-
-def _starts_again(last: Any, residue: Any) -> bool:
-    apart = last["C"][0].pos.dist(residue["N"][0].pos) > 2.5
-    return bool(apart and residue.seqid.num < last.seqid.num)
+    listed = ", ".join(f"{count} {name}" for name, count in counts.most_common(8) if count >= 20)
+    if not (listed and is_amino.any()):
+        return []
+    return [
+        f"Besides the protein, these residues are taken as part of the pore: {listed}. If they are "
+        "solvent or lipid, remove them from the file, or write them as HETATM."
+    ]

@@ -200,36 +200,43 @@ def _apply(
 def _with_files(
     tables: dict[str, Any], folder: Path
 ) -> tuple[dict[str, Any], list[user_tables.DataFile]]:
-    def named(table: str, key: str) -> Path | None:
-        value = tables[table].get(key) if isinstance(tables.get(table), Mapping) else None
-        return file_in(folder, value) if isinstance(value, str) else None
+    def given(key: str) -> Any:
+        table, name = key.split(".")
+        return tables[table].get(name) if isinstance(tables.get(table), Mapping) else None
 
-    def pairs(path: Path, wanted: Sequence[columns.Column], most: int) -> list[tuple[float, float]]:
-        files.append(user_tables.read_table(path, wanted, most))
-        first, second = (files[-1].columns[column.names[0]].tolist() for column in wanted)
-        return list(zip(first, second, strict=True))
+    def named(key: str) -> Path | None:
+        return file_in(folder, given(key)) if isinstance(given(key), str) else None
+
+    def pairs(
+        key: str, wanted: Sequence[columns.Column], most: int
+    ) -> Iterator[tuple[Path, list[tuple[float, float]]]]:
+        """Yield the file and its rows, if the key names one."""
+        if user_tables.names_a_file(given(key)):
+            path, choice = user_tables.named_table(key, given(key), folder, wanted)
+            files.append(user_tables.read_table(path, wanted, most, choice))
+            first, second = (files[-1].columns[column.names[0]].tolist() for column in wanted)
+            yield path, list(zip(first, second, strict=True))
 
     contents: dict[str, Any] = {}
     files: list[user_tables.DataFile] = []
-    if path := named("pore", "outline"):
-        points = pairs(path, columns.OUTLINE, MOST_OUTLINE_POINTS)
+    for path, points in pairs("pore.outline", columns.OUTLINE, MOST_OUTLINE_POINTS):
         with naming(str(path)):
             contents["pore.outline"] = outline_polygon(points, files[-1].lines).exterior.coords[:-1]
-    if path := named("pore", "profile"):
-        points = pairs(path, columns.PROFILE, MOST_OUTLINE_POINTS)
+    for path, points in pairs("pore.profile", columns.PROFILE, MOST_OUTLINE_POINTS):
         with naming(str(path)):
             contents["pore.profile"] = profile_wall(points, files[-1].lines)
-    if path := named("output", "measured_iv"):
-        contents["output.measured_iv"] = pairs(path, columns.CURVE, MOST_CURVE_POINTS)
-    if path := named("output", "measured_conductance"):
-        points = pairs(path, columns.AGAINST_SALT, MOST_CURVE_POINTS)
+    for _, points in pairs("output.measured_iv", columns.CURVE, MOST_CURVE_POINTS):
+        contents["output.measured_iv"] = points
+    for path, points in pairs(
+        "output.measured_conductance", columns.AGAINST_SALT, MOST_CURVE_POINTS
+    ):
         for line, point in zip(files[-1].lines, points, strict=True):
             if min(point) <= 0:
                 raise InputError(f"{path}: line {line}: both must be above 0. Remove the line.")
         contents["output.measured_conductance"] = points
-    if (path := named("pore", "structure")) and tables["pore"]["structure"]:
-        contents["pore.structure"] = str(path.absolute())
-        contents["pore.structure_sha256"] = checksum_of(path)
-    if path := named("mesh", "file"):
-        contents["mesh.file"] = str(path.absolute())
+    if (structure := named("pore.structure")) and given("pore.structure"):
+        contents["pore.structure"] = str(structure.absolute())
+        contents["pore.structure_sha256"] = checksum_of(structure)
+    if mesh := named("mesh.file"):
+        contents["mesh.file"] = str(mesh.absolute())
     return with_values(tables, contents), files

@@ -15,6 +15,7 @@ from hpc_pnps.case.schema import Case
 from hpc_pnps.case.sweep import SALT, positions_and_values
 from hpc_pnps.errors import InputError
 from hpc_pnps.shapes.poses import Pose, reduced
+from hpc_pnps.structures.protein import protein_of
 from hpc_pnps.tasks.advice import near_the_edge, of_the_ideal_model, warnings_for
 from hpc_pnps.tasks.checks import why_unused
 from hpc_pnps.tasks.identity import NOT_PHYSICS, dimension_of, physics_of, task_key
@@ -36,6 +37,7 @@ class Rows:
     blockade: bool  # whether it is wanted
     angles_deg: np.ndarray  # (rows, 2): tilt and azimuth, swept or not; 0 for a sphere
     warnings: dict[str, str] = field(default_factory=dict)  # the first of each kind, by its start
+    notes: dict[str, None] = field(default_factory=dict)  # on what each mutation changed
     # Format 1 took each blockade against a task of its own, for the empty pore.
     empty_keys: list[str] = field(default_factory=list)
     revolved: bool = True  # whether the pore is, so that poses are turned about its axis
@@ -106,6 +108,8 @@ def rows_of(setup: Setup, positions: np.ndarray | None = None) -> Rows:
                 _fill(rows, np.array(members)[flat], setup.variant(_IN_2D))
             for warning in [*warnings_for(case), *(w for f in setup.files for w in f.warnings)]:
                 rows.warn(members, warning)
+            if protein := protein_of(case):
+                rows.notes.update(dict.fromkeys(protein.mutation_notes))
             if advice := of_the_ideal_model(case):  # of the model, and no fault of a row
                 rows.warnings.setdefault("ideal", advice)
         for key in swept:

@@ -1,0 +1,88 @@
+"""Turn the sheets of an .xlsx workbook into text tables, whose lines are the sheets' rows."""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Callable
+from typing import Any
+
+from hpc_pnps._extras import library
+from hpc_pnps.case.hints import nearest
+from hpc_pnps.errors import InputError, PnpsError
+
+_UNPACKED_MB = 100
+_MOST_COLUMNS = 200
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith(b"PK\x03\x04") and b"xl/workbook" in data
+
+
+def read_one_sheet[T](
+    data: bytes, sheet: str, most_rows: int, read: Callable[[str], T]
+) -> tuple[str, T]:
+    """Return the name of the sheet asked for, or else of the only one that `read` accepts."""
+    texts = _sheets(data, sheet, most_rows)
+    found, errors = {}, []
+    for name, text in texts.items():
+        try:
+            found[name] = read(text)
+        except InputError as error:
+            errors.append((len(text), f"sheet {name!r}: {error}"))
+    if not found:
+        raise InputError(max(errors, default=(0, "it has no sheet with a table."))[1])
+    # A larger sheet that cannot be read may be the one that is meant.
+    rivals = [name for name in texts if name in found or len(texts[name]) > len(texts[min(found)])]
+    rivals = [name for name in rivals if name in found or re.search(r"\d\t-?\d", texts[name])]
+    if len(rivals) > 1:
+        raise InputError(
+            f"its sheets {', '.join(map(repr, rivals[:10]))} each hold a table. In the case, write "
+            f'{{ file = "...", sheet = "{rivals[0]}" }} for the file\'s name.'
+        )
+    return found.popitem()
+
+
+def _sheets(data: bytes, chosen: str, most_rows: int) -> dict[str, str]:
+    openpyxl = library("openpyxl")
+    try:
+        parts = zipfile.ZipFile(io.BytesIO(data)).infolist()
+        if sum(part.file_size for part in parts) > _UNPACKED_MB * 10**6:
+            raise InputError(
+                f"unpacked, it is over the limit of {_UNPACKED_MB} MB. Use fewer rows."
+            )
+        with warnings.catch_warnings(action="ignore"):  # of styles and charts that it skips
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            names = [each.title for each in book.worksheets]
+            if chosen and chosen not in names:
+                raise InputError(
+                    f"it has no sheet {chosen!r}.{nearest(chosen, names)} Choose from: "
+                    f"{', '.join(names)}."
+                )
+            return {name: _text(book[name], most_rows) for name in ([chosen] if chosen else names)}
+    except PnpsError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(f"it cannot be read as a workbook ({error}). Save it again.") from None
+
+
+def _text(sheet: Any, most_rows: int) -> str:
+    sheet.reset_dimensions()  # some programs state them wrongly
+    lines, count = [], 0
+    for row in sheet.iter_rows():
+        lines.append("\t".join(map(_cell, row[:_MOST_COLUMNS])).rstrip("\t"))
+        if (count := count + bool(lines[-1])) > most_rows + 1000:
+            break  # which is enough for the table's reader to refuse it
+    width = max((line.count("\t") for line in lines), default=0)
+    return "\n".join(line + "\t" * (width - line.count("\t")) for line in lines)
+
+
+def _cell(cell: Any) -> str:
+    if cell.value is None:
+        return ""
+    text = " ".join(str(cell.value).split())
+    # A number's format may show a unit after it, as in 0.0 "nA".
+    shown = re.search(r'"\s*([^\W\d_]+)"$', cell.number_format or "")
+    return text + shown[1] if shown and isinstance(cell.value, int | float) else text

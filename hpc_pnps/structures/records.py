@@ -1,0 +1,156 @@
+"""The atom records of a structure file as one table, which is alike for every format."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from hpc_pnps.errors import InputError
+from hpc_pnps.structures.names import MARKER, solvent_kind
+
+MOST_ATOMS = 300_000
+_MOST_RECORDS = 2 * MOST_ATOMS + 100_000  # enough to see a second frame repeat the first
+_BULK_FROM = 5000  # atoms in residues of one unknown name, which are then only counted
+
+
+class Mark(IntEnum):
+    """What parts a record from the one before it, from the weakest sign to the strongest."""
+
+    NONE = 0
+    TER = 1
+    END = 2  # also a new header, or serial numbers that start again
+    MODEL = 3
+
+
+RECORD = np.dtype(
+    [
+        ("name", "U6"),
+        ("residue", "U8"),
+        ("number", "U10"),  # the residue's, as it is written
+        ("insertion", "U1"),
+        ("letter", "U8"),  # the chain's name in the file
+        ("segment", "U8"),
+        ("altloc", "U1"),
+        ("element", "U2"),
+        ("hetero", bool),
+        ("position_nm", float, 3),
+        ("charge_e", float),
+        ("radius_nm", float),
+        ("line", np.int32),
+        ("mark", np.int8),
+        # These are filled in after the file is read.
+        ("index", np.int32),  # of the residue
+        ("polymer", bool),  # whether the residue belongs to a chain of the pore
+        ("chain", np.int32),  # counted from 0; -1 outside the chains
+        ("state", np.int8),  # the residue's `names.State`
+    ]
+)
+
+
+@dataclass
+class Run:
+    """Consecutive atoms of one kind of solvent, which are counted and not kept."""
+
+    residue: str
+    line: int
+    first_atom: str
+    atoms: int = 0
+    molecules: int = 0
+
+
+@dataclass
+class Contents:
+    """What a parser finds in a file. It calls `skips` for each atom, and `add` if that is false."""
+
+    ligands: Collection[str]  # residues to keep, even if they look like solvent
+    has_charges: bool = False
+    is_experimental: bool = False  # then its cell is a crystal's, and its hydrogens are assumed
+    box_nm: np.ndarray | None = None  # the periodic box's three vectors, as rows
+    assemblies: list[Any] = field(default_factory=list)  # gemmi's
+    runs: list[Run] = field(default_factory=list)
+    count: int = 0  # of the records
+    unread: int = 0  # atoms past the most records that are kept
+
+    def __post_init__(self) -> None:
+        self._rows: list[tuple[Any, ...]] = []
+        self._tables: list[np.ndarray] = []
+        self._mark, self._run = Mark.NONE, Run("", 0, "")
+        self._atoms_of = Counter[str]()
+        self._wanted = {*self.ligands, MARKER}
+
+    def mark(self, mark: Mark) -> None:
+        self._mark = max(self._mark, mark)
+        if mark > Mark.TER:
+            self._run = Run("", 0, "")
+
+    def skips(self, residue: str, name: str, line: int) -> bool:
+        """Count this atom if it need not be parsed. Most of a simulation's frame is solvent."""
+        if self.count >= _MOST_RECORDS:
+            self.unread += 1
+            return True
+        run = self._run
+        if residue != run.residue or not residue:
+            is_bulk = self._atoms_of[residue] > _BULK_FROM and not self.has_charges
+            if residue in self._wanted or not (is_bulk or solvent_kind(residue)):
+                return False
+            self.runs.append(run := Run(residue, line, name))
+            self._run = run
+        run.atoms += 1
+        run.molecules += name == run.first_atom
+        return True
+
+    def add(self, *fields: Any) -> None:
+        """Take the fields of `RECORD` from the name to the line."""
+        name, residue = fields[:2]
+        if name in ("CA", "CH3", "CAY", "CAT"):  # so it may be an amino acid or a cap
+            self._wanted.add(residue)
+        self._atoms_of[residue] += 1
+        self._rows.append((*fields, self._mark, 0, False, -1, 0))
+        self._mark, self.count = Mark.NONE, self.count + 1
+        if len(self._rows) == 50_000:
+            self._tables.append(np.array(self._rows, RECORD))
+            self._rows.clear()
+
+    def records(self) -> np.ndarray:
+        return np.concatenate([*self._tables, np.array(self._rows, RECORD)])
+
+
+def refuse_too_many(count: int) -> None:
+    if count > MOST_ATOMS:
+        raise InputError(
+            f"it has {count:,} atoms besides water and lipids, and the limit is {MOST_ATOMS:,}. "
+            "Save the pore alone."
+        )
+
+
+def starts_of(*columns: np.ndarray) -> np.ndarray:
+    """Mark the first row, and each row where one of the columns changes."""
+    starts = np.ones(len(columns[0]), bool)
+    starts[1:] = np.any([column[1:] != column[:-1] for column in columns], axis=0)
+    return starts
+
+
+def kept(records: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Return the chosen records. Each takes over the marks of those dropped just before it."""
+    rest, (at,) = records[chosen], np.nonzero(chosen)
+    if len(at):
+        rest["mark"] = np.maximum.reduceat(records["mark"][: at[-1] + 1], np.append(0, at[:-1] + 1))
+    return rest
+
+
+def place_of(records: np.ndarray, name: str) -> np.ndarray:
+    """Return the position of each residue's first atom of this name, or NaN if it has none."""
+    places = np.full((records["index"].max(initial=-1) + 1, 3), np.nan)
+    (at,) = np.nonzero(records["name"] == name)
+    places[records["index"][at[::-1]]] = records["position_nm"][at[::-1]]
+    return places
+
+
+def described(record: np.void) -> str:
+    number = record["number"] + record["insertion"]
+    return f"{record['name']} of {record['residue']} {number} (line {record['line']})"
