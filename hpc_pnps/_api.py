@@ -14,8 +14,9 @@ from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.schema import HOLES
 from hpc_pnps.case.schema import Case as Case
 from hpc_pnps.errors import InputError, SolveError, Stopped
+from hpc_pnps.tasks.advice import PAST_NERNST
 from hpc_pnps.tasks.loading import Setup, load_setup, make_setup
-from hpc_pnps.tasks.rows import case_of_row, rows_of
+from hpc_pnps.tasks.rows import PLAIN_HOLE, case_of_row, rows_of
 from hpc_pnps.workflow.stack import import_solver
 
 if TYPE_CHECKING:
@@ -60,6 +61,8 @@ def solve(case: _Source, comm: MPI.Comm | None = None) -> dict[str, Any]:
     rows = rows_of(setup)
     if aside := getattr(case, "_left_aside", ""):
         warnings.warn(f"solve gives one row, and leaves the {aside} aside. Use run.", stacklevel=2)
+    if PLAIN_HOLE in rows.warnings:
+        warnings.warn(rows.warnings[PLAIN_HOLE], stacklevel=2)
     if case.output.fields:
         warnings.warn("solve saves no fields. Use run, and then sample_fields.", stacklevel=2)
     import_solver()
@@ -120,12 +123,13 @@ def run(
 
 def read_results(run: _Name) -> dict[str, np.ndarray]:
     """The columns of a run directory, finished or not, or of a `results.h5`. Needs no MPI."""
-    from hpc_pnps.store.corrections import OUTDATED_BLOCKADE, has_outdated_blockades
+    from hpc_pnps.store.corrections import OUTDATED_BLOCKADE, says
     from hpc_pnps.store.results import load_results
 
     table = load_results(_path(run))
-    if has_outdated_blockades(table):
-        warnings.warn(f"{run}: {OUTDATED_BLOCKADE}", stacklevel=2)
+    for warning in (OUTDATED_BLOCKADE, PAST_NERNST):
+        if says(table, warning):
+            warnings.warn(f"{run}: {warning}", stacklevel=2)
     return table
 
 

@@ -95,7 +95,8 @@ def _clear_old_drafts(folder: Path) -> None:
 
 
 def folder_of(source: str) -> Path:
-    identity = [source, *_flags(), _processor()]
+    # CC counts as it is written, so that a node with no compiler finds the same folder.
+    identity = [source, *_flags(), f"CC={os.environ.get('CC', '')}", _processor()]
     return _cache() / hashlib.sha256(" ".join(identity).encode()).hexdigest()[:24]
 
 

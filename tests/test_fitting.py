@@ -9,6 +9,7 @@ import pytest
 from support import case_file, finish, pnps, solve, start, toml, wait_for
 
 from hpc_pnps import InputError, load_case, plots, read_results
+from hpc_pnps.case.keys import OFFSETS
 from hpc_pnps.fitting.measured import curves_of, predicted
 from hpc_pnps.fitting.search import Search
 from hpc_pnps.fitting.variables import variables_of
@@ -56,7 +57,8 @@ def searched(case, guesses, rectifying=True, allowed=lambda keys: ""):
         noise = np.random.default_rng(abs(hash(request.values))).normal(1, 5e-4)
         parts = [formula(keys | {c.key: c.nodes(request.level)}, rectifying) for c in curves]
         currents = noise * np.concatenate(parts)
-        return allowed(keys) or predicted(curves, request.level, currents, 0.003 * np.abs(currents))
+        errors, offsets = 0.003 * np.abs(currents), [keys.get(key, 0) for key in OFFSETS]
+        return allowed(keys) or predicted(curves, request.level, currents, errors, offsets)
 
     try:
         while True:
@@ -94,6 +96,28 @@ def test_conductance_against_salt_gives_the_size_of_the_charge_but_not_its_sign(
     fit = fitted(measured(0.01, 1, 25, False, SALT), {RADIUS: 2, CHARGE: guess}, False)
     assert np.abs(fit.values) == pytest.approx([3, 0.2], 0.02)
     assert len(fit.remarks) == 1 and f"cannot tell the sign of {CHARGE}" in fit.remarks[0]
+
+
+def with_offsets(noise, seed=0, rectifying=True):
+    """8 mV and -30 pA."""
+    bias = np.linspace(-500, 500, 101)
+    current = formula(TRUTH | {BIAS: bias - 8}, rectifying) - 30
+    current += noise * np.random.default_rng(seed).normal(size=len(bias))
+    return {"output.measured_iv": np.column_stack([bias, current])}
+
+
+def test_offsets_are_found_within_their_errors():
+    guesses = {RADIUS: 2.5, CHARGE: -0.1} | dict.fromkeys(OFFSETS, 0)
+    fits = [fitted(with_offsets(1, seed), guesses) for seed in range(10)]
+    values, errors = np.array([(fit.values, fit.errors) for fit in fits]).transpose(1, 0, 2)
+    assert (np.abs(values - [3, -0.2, 8, -30]) < 3 * errors).all() and (errors[:, 2] < 8).all()
+    assert "not at random" in fitted(with_offsets(1), {RADIUS: 2.5, CHARGE: -0.1}).remarks[0]
+
+
+def test_a_straight_line_cannot_tell_the_two_offsets_apart():
+    fit = fitted(with_offsets(1, 0, False), {RADIUS: 2} | dict.fromkeys(OFFSETS, 0), False)
+    assert f"cannot tell {OFFSETS[0]} and {OFFSETS[1]} apart" in fit.remarks[0]
+    assert fit.values[0] == pytest.approx(3, 0.005) and np.isinf(fit.errors[1:]).all()
 
 
 def test_a_model_that_cannot_follow_the_data_is_told():
@@ -173,6 +197,16 @@ def values_in(run):
         rows = csv.DictReader(file)
         assert rows.fieldnames == ["key", "value", "standard_error"]
         return {row["key"]: (float(row["value"]), float(row["standard_error"])) for row in rows}
+
+
+def test_an_offset_is_fitted_beside_a_key_and_a_known_one_is_taken_out():
+    keys = PORE | {LENGTH: 20, "solver.accuracy": 0.05, CHARGE: 0}
+    conductance = solve(keys, {RADIUS: 4})["current_pA"] / -100
+    keys |= {"output.measured_iv": [[v, conductance * (v - 5) + 40] for v in (-100, 0, 100)]}
+    case = case_file(toml(keys | {RADIUS: 3.7, OFFSETS[0]: 5}))
+    pnps("fit", case, "--vary", RADIUS, "--vary", OFFSETS[1])
+    found = values_in("case.fit")
+    assert [found[RADIUS][0], found[OFFSETS[1]][0]] == pytest.approx([4, 40], 0.02)
 
 
 def test_a_fit_to_conductances_in_a_file_stops_and_resumes_on_other_ranks():

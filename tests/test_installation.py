@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from support import EXAMPLES, ROOT, case_file, pnps, row_of
+from support import EXAMPLES, QUICK, ROOT, case_file, pnps, row_of, toml
 
-from hpc_pnps import read_fields
+from hpc_pnps import load_case, read_fields
 
 WITHOUT = (
     "import sys; sys.modules.update(dict.fromkeys({})); from hpc_pnps.cli.main import main; main()"
@@ -62,6 +62,44 @@ def test_the_form_cache_spares_a_young_draft_and_replaces_a_broken_form(monkeypa
         product.unlink()
     library(source)
     assert list(folder_of(source).glob("*.so"))
+
+
+def test_the_form_cache_keeps_compilers_apart(monkeypatch):
+    import ctypes
+
+    from hpc_pnps._compilation import library
+
+    monkeypatch.setenv("HPC_PNPS_CACHE", "cache")
+    for value in (1, 2):
+        monkeypatch.setenv("CC", f"gcc -DVALUE={value}")
+        assert ctypes.c_int.in_dll(library("int value = VALUE;"), "value").value == value
+
+
+def test_a_complex_petsc_is_refused_by_name():
+    start = "from mpi4py import MPI; import dolfinx.fem.petsc; from petsc4py import PETSc"
+    code = f"{start}; PETSc.ScalarType = complex; from hpc_pnps.cli.main import main; main()"
+    assert "built for complex numbers" in pnps("doctor", ".", program=("-c", code), status=2)[1]
+
+
+def test_names_need_not_be_utf_8(comm):
+    from hpc_pnps.verification.own_mesh import as_own_mesh
+
+    Path(folder := os.fsdecode(b"caf\xe9")).mkdir()
+    keys = as_own_mesh(load_case({"pore.shape": "cylinder"}), 2, Path("pore.msh"))
+    Path("pore.msh").rename(f"{folder}/pore.msh")
+    text = toml({"pore.shape": "mesh", "mesh.file": "pore.msh", "output.fields": True} | QUICK)
+    for table in ("mesh.materials", "mesh.boundaries"):
+        text += "".join(f"[[{table}]]\n{toml(entry)}" for entry in keys[table])
+    pnps("run", case_file(text, f"{folder}/{folder}.toml"))
+    assert row_of(f"{folder}.run")["status"] == "ok"
+
+
+def test_an_example_that_does_not_fit_on_the_disk_leaves_no_case():
+    limit = "import resource, signal; signal.signal(signal.SIGXFSZ, signal.SIG_IGN); "
+    limit += "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)); "
+    program = ("-B", "-c", f"{limit}from hpc_pnps.cli.main import main; main()")
+    assert "File too large" in pnps("example", "protein", program=program, status=2)[1]
+    assert not os.listdir()
 
 
 def test_examples_are_listed_and_not_written_over_other_files():

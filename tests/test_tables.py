@@ -1,8 +1,11 @@
+import re
+import struct
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
-from hypothesis import given
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from support import case_file, pnps
 
@@ -197,3 +200,270 @@ def test_direction_start_and_closing_do_not_matter():
 def test_a_crossing_outline_gets_its_lines():
     with pytest.raises(InputError, match="crosses itself: the sides from line 3 and line 5"):
         outline([POINTS[0], POINTS[1], POINTS[3], POINTS[2]])
+
+
+BIASES = np.arange(-500.0, 501, 50)
+CURRENTS = np.round(BIASES * (2 + BIASES / 1400), 1)
+POINTS_OF_IV = list(zip(BIASES, CURRENTS, strict=True))
+CLEAN = {"bias": pytest.approx(BIASES), "current": pytest.approx(CURRENTS)}
+
+
+def rows(line, points=POINTS_OF_IV):
+    """`line` may use the row's count k, and the bias and the current in these units."""
+    values = ({"mV": v, "V": v / 1e3, "pA": i, "nA": i / 1e3, "A": i / 1e12} for v, i in points)
+    return "".join(line.format(k=k, near=x["V"] + 1e-4, **x) + "\n" for k, x in enumerate(values))
+
+
+def labview(points):
+    keys = "Channels\t2\t\t\nSamples\t9\t9\t\nY_Unit_Label\tVolts\tAmps\t\n***End_of_Header***\t\n"
+    return keys + "X_Value\tUntitled\tUntitled 1\tComment\n" + rows("{k}\t{V}\t{A}", points)
+
+
+def gamry(name, points):
+    names = "\tPt\tT\tVf\tIm\tVu\tSig\tIERange\tOver\n\t#\ts\tV vs. Ref.\tA\tV\tV\t#\tbits\n"
+    return f"{name}\tTABLE\n{names}" + rows("\t{k}\t{k}\t{V}\t{A}\t0\t{V}\t4\t....", points)
+
+
+INSTRUMENTS = {
+    "Autolab": "Potential applied (V);Time (s);WE(1).Current (A);WE(1).Potential (V);Scan;Q+\n"
+    + rows("{V};{k};{A};{near};1;0"),
+    "Clampfit": "File Name\tTrace\tTrace Start\tR1S1 Mean (pA)\tR1S2 Mean (mV)\tFile Path\n"
+    + rows("pore 7 1.abf\t{k}\t0\t{pA}\t{mV}\tC:\\my data"),
+    "Gamry": "EXPLAIN\nTAG\tCV\nSCANRATE\tQUANT\t5.0E+001\t&Scan Rate (mV/s)\n"
+    + gamry("OCVCURVE", [(1, 2)])
+    + gamry("CURVE1", POINTS_OF_IV[:9])
+    + gamry("CURVE2", POINTS_OF_IV[9:]),
+    "LabVIEW": "LabVIEW Measurement\t\nWriter_Version\t2\nSeparator\tTab\n***End_of_Header***\t\n"
+    + labview(POINTS_OF_IV[:9])
+    + labview(POINTS_OF_IV[9:]),
+    "units alone": "mV,nA\n" + rows("{mV},{nA}"),
+    "units alone, with time": "s A V\n" + rows("{k} {A} {V}"),
+    "a second header": "V (mV),I (pA)\n"
+    + rows("{mV},{pA}", POINTS_OF_IV[:9])
+    + "# I (nA),V (mV)\n"
+    + rows("{nA},{mV}", POINTS_OF_IV[9:]),
+    "a column of units": "V (mV),I,unit\n" + rows("{mV},{nA},nA"),
+    "R": '"V (mV)" "I (nA)"\n' + rows('"{k}" {mV} {nA}'),
+    "Grace": '# gmx\n@ xaxis label "U (V)"\n@ yaxis label "(nA)"\n@ s0 legend "error"\n'
+    '@ s1 legend "current"\n' + rows("{V} 0.1 {nA}") + "&\n",
+}
+
+
+@pytest.mark.parametrize("name", INSTRUMENTS)
+def test_an_instruments_layout_gives_the_clean_curve(name):
+    assert read(INSTRUMENTS[name], CURVE) == CLEAN
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '@ xaxis label "z (nm)"\n@ yaxis label "r (nm)"\n1 2\n3 5.3\n',
+        ",barrel z [A],barrel Radius [A]\n0,10,20\n1,30,53\n",
+        "x,y,z,radius\n0.1,0.2,1,2\n0.1,0.2,3,5.3\n",
+    ],
+)
+def test_a_profiles_labels_count(text):
+    assert read(text, PROFILE) == {"r": [2, 5.3], "z": [1, 3]}
+
+
+@pytest.mark.parametrize(
+    ("text", "columns", "words"),
+    [
+        ("V (mV),I (pA)\n1,2\n# from here on in nA\n3,4\n", CURVE, "line 3: .* is in nA"),
+        ("V (mV),I (pA)\n1,2\n3,4 # nA\n", CURVE, "line 3: .* is in nA"),
+        ("V (mV),I (nA)\n100,2\nV,I\n300,4\n", CURVE, "line 3: this header"),
+        ("V (mV),I (pA)\nmV,nA\n100,2\n", CURVE, "line 2: the unit under"),
+        ("# units: nA\nV (mV),I (pA)\n100,2\n", CURVE, "line 1: .* contradicts"),
+        ("r,z\n1,2\n# now z then r\n3,4\n", PROFILE, "line 3 suggests another order"),
+        ("# x: z (nm)\n# y: r (nm)\n1,2\n", PROFILE, "another order"),
+        ("# radius against z\n1,2\n", PROFILE, "another order"),
+        ('@ xaxis label "Time (ps)"\n@ yaxis label "r (nm)"\n1 2\n', PROFILE, "z stands nowhere"),
+        ("z (nm),outer radius (nm)\n1,2\n", PROFILE, "r stands nowhere"),
+        ("V (mV),current x 1000 (pA)\n100,2\n", CURVE, "current stands nowhere"),
+    ],
+)
+def test_a_label_that_contradicts_the_reading_is_never_skipped(text, columns, words):
+    with pytest.raises(InputError, match=words):
+        read(text, columns)
+
+
+OTHERS = {
+    "": "{k}",
+    "Time (s)": "{k}.5",
+    "sample": "pore A",
+    "std (pA)": "3.1",
+    "Current range (A)": "1e-9",
+    "date": "2024-05-01",
+    "Temperature (°C)": "21",
+}
+
+
+@settings(max_examples=150, phases=[Phase.generate])
+@given(
+    bias=st.sampled_from(["V", "Voltage", "Potential applied", "Vcmd", "Ewe", "Channel 1"]),
+    current=st.sampled_from(["I", "current", "WE(1).Current", "Imon", "Channel 0"]),
+    units=st.lists(
+        st.tuples(st.sampled_from(["mV", "V"]), st.sampled_from(["pA", "nA", "A"])),
+        min_size=1,
+        max_size=2,
+    ),
+    form=st.sampled_from(["{} ({})", "{} [{}]", "{}/{}", "below"]),
+    others=st.sets(st.sampled_from(list(OTHERS))),
+    title=st.sampled_from(["", "Pore 7", "Temperature{0}25", "# 1 M KCl"]),
+    mark=st.sampled_from([",", ";", "\t", "xlsx"]),
+    order=st.randoms(),
+)
+def test_any_mixture_of_layouts_gives_the_clean_curve(
+    tmp_path_factory, bias, current, units, form, others, title, mark, order
+):
+    lines, parts = [title.format("\t")], np.array_split(POINTS_OF_IV, len(units))
+    for points, own in zip(parts, units, strict=True):
+        columns = [
+            (*(name[:-1].split(" (") if "(" in name else (name, "")), OTHERS[name])
+            for name in sorted(others)
+        ]
+        columns += [
+            (name, unit, f"{{{unit}}}") for name, unit in zip((bias, current), own, strict=True)
+        ]
+        order.shuffle(columns)
+        names, unit_row, cells = zip(*columns, strict=True)
+        if form == "below":
+            lines += ["\t".join(names), "\t".join(unit_row)]
+        else:
+            lines.append("\t".join(form.format(n, u) if u else n for n, u, _ in columns))
+        lines += rows("\t".join(cells), points).splitlines()
+    path = tmp_path_factory.getbasetemp() / "mixed"
+    if mark == "xlsx":
+        workbook(path, Sheet1=[line.split("\t") for line in lines])
+    else:
+        path.write_text("\n".join(lines).replace("\t", mark))
+    assert read_table(path, CURVE, 100).columns == CLEAN
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, cells in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in cells:
+            sheet.append(
+                [float(x) if re.fullmatch(r"-?[\d.]+(e-\d+)?", str(x)) else x for x in row]
+            )
+    book.save(path)
+
+
+def measured(value):
+    return np.transpose(load_case({"output.measured_iv": value}).output.measured_iv).tolist()
+
+
+def test_a_real_doubt_is_asked_about_and_the_answer_is_taken():
+    Path("t.csv").write_text("Vcmd (mV),I1 (pA),I2 (nA),Channel A\n100,2,3,4\n")
+    with pytest.raises(InputError, match=r'write \{ file = "...", current = "I1 \(pA\)" \}'):
+        measured("t.csv")
+    for choice, current in (("I1 (pA)", 2), ("i2", 3000), (3, 3000), ("Channel A", 4)):
+        assert measured({"file": "t.csv", "current": choice}) == [[100], [current]]
+    assert measured({"file": "t.csv", "current": 4, "current_unit": "nA"}) == [[100], [4000]]
+    Path("t.csv").write_text("1 2 100\n")
+    assert measured({"file": "t.csv", "current": 2, "bias": 3}) == [[100], [2]]
+    case = case_file('[sweep]\npositions = { file = "t.csv", z = 2, z_unit = "Å" }')
+    assert "z from column 2, in Å" in pnps("check", case, "--no-draw")[0]
+
+
+@pytest.mark.parametrize(
+    ("choice", "words"),
+    [
+        ({"curent": 2}, "unknown key.*current"),
+        ({"current": 0}, "number from 1"),
+        ({"current": "I3"}, "I3 stands nowhere"),
+        ({"current": 9}, "9 stands nowhere"),
+        ({"current_unit": "nA"}, "is in pA, but current_unit is nA"),
+        ({"bias_unit": "kV"}, "choose from mV, V"),
+        ({"sheet": "a"}, "has no sheets"),
+    ],
+)
+def test_a_wrong_choice_is_refused(choice, words):
+    Path("t.csv").write_text("V (mV),I (pA)\n100,2\n")
+    with pytest.raises(InputError, match=words):
+        measured({"file": "t.csv", **choice})
+
+
+def test_a_workbook_gives_its_one_table_or_asks_for_the_sheet():
+    table = [["V (mV)", "I (nA)"], [100, 2]]
+    workbook("t.xlsx", Notes=[["Measured in May"]], Data=table)
+    assert measured("t.xlsx") == [[100], [2000]]
+    workbook("t.xlsx", Day1=table, Day2=[*table, [200, "=B2*2"]])
+    with pytest.raises(InputError, match='sheet = "Day1"'):
+        measured("t.xlsx")
+    with pytest.raises(
+        InputError, match="sheet 'Day2': line 3, column current: a value is missing"
+    ):
+        measured({"file": "t.xlsx", "sheet": "Day2"})
+    Path("t.xlsx").write_bytes(Path("t.xlsx").read_bytes()[:-99])
+    with pytest.raises(InputError, match="Save it again"):
+        measured("t.xlsx")
+
+
+def stepped(levels=(-100, 0, 100)):
+    """(sweeps, current and bias, times): steps from a holding bias, with a capacitive spike."""
+    time, random = np.arange(640), np.random.default_rng(0)
+    bias = np.where((time >= 110) & (time < 410), np.c_[list(levels)], -20.0)
+    spike = 40 * (np.c_[list(levels)] + 20) * np.exp(-(time - 110).clip(0) / 10) * (time >= 110)
+    signals = np.stack([bias * (6 - bias / 400) + spike, bias], axis=1)
+    return signals + random.normal(0, [[2], [0.1]], signals.shape)
+
+
+STEPS = [pytest.approx([-100, 0, 100], abs=0.05), pytest.approx([-625, 0, 575], abs=0.7)]
+
+
+def atf(sweeps):
+    names = "\t".join(f'"Trace #{k + 1} (pA)"\t"Trace #{k + 1} (mV)"' for k in range(len(sweeps)))
+    lines = [
+        "ATF\t1.0",
+        "1\t7",
+        '"Signals="' + '\t"IN 0"\t"IN 1"' * len(sweeps),
+        f'"Time (s)"\t{names}',
+    ]
+    lines += ["0.1\t" + "\t".join(map(str, row)) for row in np.vstack(sweeps).T]
+    Path("t.atf").write_text("\r\n".join(lines))
+    return "t.atf"
+
+
+def abf(sweeps, units, protocol=False):
+    """Version 1.8, with samples in steps of 1/8."""
+    header = bytearray(6144)
+    fields = [("4sfhi", 0, b"ABF ", 1.83, 5, sweeps.size), ("i", 16, len(sweeps)), ("i", 40, 12)]
+    fields += [("hf", 120, len(units), 100), ("i", 138, sweeps[0].size), ("ffi", 244, 1, 1, 8)]
+    fields += [("16h", 378, *range(16)), ("16h", 410, *range(16)), ("8s", 1346, b"mV      ")]
+    fields += [("16f", at, *[1] * 16) for at in (730, 922, 1050)]
+    fields += [("8s", 602 + 8 * k, unit.encode().ljust(8)) for k, unit in enumerate(units)]
+    if protocol:  # after the usual 1/64 of a sweep, a wait and a step
+        fields += [("h", 2296, 1), ("h", 2300, 1), ("2h", 2308, 1, 1), ("2f", 2348, -20, -100)]
+        fields += [("2f", 2428, 0, 100), ("2i", 2508, 100, 300)]
+    for kind, at, *values in fields:
+        struct.pack_into(f"={kind}", header, at, *values)
+    samples = np.round(8 * sweeps.clip(-4000, 4000)).astype("<i2").transpose(0, 2, 1)
+    Path("t.abf").write_bytes(header + samples.tobytes())
+    return "t.abf"
+
+
+def test_each_sweep_gives_the_point_of_its_settled_step():
+    assert measured(atf(stepped())) == STEPS
+    assert measured(abf(stepped(), ["pA", "mV"])) == STEPS
+    assert measured(abf(stepped()[:, :1], ["pA"], protocol=True)) == STEPS
+
+
+def test_a_recording_without_a_bias_asks_for_it():
+    with pytest.raises(InputError, match=r"none is the bias.*sweeps_mV"):
+        measured(abf(stepped()[:, :1, 200:400], ["pA"]))
+    assert measured({"file": "t.abf", "sweeps_mV": [-100, 0, 100]}) == STEPS
+    Path("t.abf").write_bytes(Path("t.abf").read_bytes()[:3000])
+    with pytest.raises(InputError, match="cannot be read as an ABF file"):
+        measured("t.abf")
+
+
+def test_a_staircase_gives_its_steps_and_a_ramp_a_warning():
+    stairs = np.hstack(stepped()[..., 110:410])[None]
+    assert measured(abf(stairs, ["pA", "mV"])) == STEPS
+    ramp = np.linspace([-600, -100], [600, 100], 2000).T
+    with pytest.warns(UserWarning, match="its bias is a ramp"):
+        bias, current = measured(atf([ramp, ramp]))
+    assert len(bias) == 100 and current == pytest.approx(6 * np.array(bias), abs=1e-5)

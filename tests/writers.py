@@ -105,7 +105,8 @@ def _pdb(atoms, style, box, frame):
             end = f"{charge:8.4f}{radius:7.4f}" if style.form == "pqr" else f"  1.00  0.00{'':6}"
             end += f" {segment}" if style.form == "pqr" else segment
             lines.append(
-                f"ATOM  {next(serials) % 100_000:5} {padded:4} {residue:4}{letter:1}{f'{number:>4}':5}"
+                f"ATOM  {next(serials) % 100_000:5} {padded:4} "
+                f"{residue:4}{letter:1}{f'{number:>4}':5}"
                 f"   {x:8.3f}{y:8.3f}{z:8.3f}{end}\n"
             )
         lines += [f"{style.chains}\n"] * (style.chains in ("TER", "END"))
@@ -124,7 +125,8 @@ def _cif(atoms, style, box, frame):
         lines += [f"_atom_site.{tag}" for tag in tags.split()]
     for k, (_, letter, segment, name, residue, number, (x, y, z), *_) in enumerate(atoms):
         lines.append(
-            f"ATOM {k} {name} {residue} {segment or letter or '.'} {number} {x:.3f} {y:.3f} {z:.3f} "
+            f"ATOM {k} {name} {residue} {segment or letter or '.'} {number} {x:.3f} {y:.3f} "
+            f"{z:.3f} "
             f"{letter or '.'} {frame + 1}"
         )
     return "\n".join(lines) + "\n"

@@ -323,6 +323,9 @@ class Farm:
 
         rest_until_all_arrive(self.world, meanwhile=pass_on_signals)
 
+    def finished_tasks(self) -> int:
+        return self._counts()[0]
+
     def _counts(self) -> progress.Counts:
         states = self.board.states()
         return states.count(DONE) + states.count(FAILED), states.count(RUNNING), len(states)

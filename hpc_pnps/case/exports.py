@@ -88,7 +88,7 @@ def _of_grace(text: str) -> str:
     names = [name if re.search(r"[(\[]", name) else f"{name} {unit}" for name in legends]
     names = [x, y] if width == 2 and y.replace(unit, "").strip() else [x, *(names or [y])]
     lines = ["\t".join(line.split()) for line in lines]
-    lines[first - 1] = "\t".join((name.strip() or "?" for name in [*names, *[""] * width][:width]))
+    lines[first - 1] = "\t".join(name.strip() or "?" for name in [*names, *[""] * width][:width])
     return "\n".join(lines)
 
 

@@ -100,6 +100,8 @@ class HeaderReader:
         """A comment may part them otherwise than the rows do, and names may hold spaces."""
         text = line.lstrip("#% ")
         fields = split(text, self.delimiter)
+        if self.delimiter != " " and not is_comment(line):  # its last columns may have no name
+            fields += [""] * (min(width, text.count(self.delimiter) + 1) - len(fields))
         ragged = len(fields) != width or any(field.endswith((",", ";")) for field in fields)
         if ragged and (is_comment(line) or self.delimiter == " "):
             for mark in ("[,;]", r"\t+| {2,}", r'(?<=[)\]"]) +', r"\s+(?![\s(\[])"):
@@ -148,7 +150,7 @@ class HeaderReader:
 
     def _known(self, line: str, fields: list[str], width: int) -> list[Column | None]:
         """Return the wanted column under each field, or nothing if the line is prose."""
-        if is_comment(line) and len(fields) != width:
+        if is_comment(line) and (len(fields) != width or fields[0].endswith((":", "="))):
             return []
         known = columns_under(fields, self.wanted, self.choice.columns)
         is_loose = (self.delimiter == " " or len(fields) < width) and len(fields) != width

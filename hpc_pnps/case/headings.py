@@ -32,14 +32,16 @@ class Heading(NamedTuple):
 
 def heading_of(field: str) -> Heading:
     text = re.sub(r"[<>\"]", "", field).strip().casefold()
-    if match := _NAME_AND_UNIT.fullmatch(text):
+    match = _NAME_AND_UNIT.fullmatch(text)
+    # In "potential applied/V" and "pore_radius_nm", the unit is only the last part.
+    if match and not re.search(r"(?<!mol)/(?!cm|m2)|.[_(\[]", match[3] or ""):
         unit = (match[3] or "").strip("_([")
         return Heading(text, match[1], unit, bool(unit and match[2].strip()))
     if bracketed := _IN_BRACKETS.findall(text):
         name = _IN_BRACKETS.sub("", text).strip()
         return Heading(text, name if name.isalpha() else "", bracketed[-1], True)
     last = _AT_THE_END.search(text)
-    return Heading(text, "", last[1] if last else "", False)
+    return Heading(text, "", last[1] if last else "", bool(last and last[0][0] != " "))
 
 
 def is_unit(word: str, wanted: Sequence[Column]) -> bool:

@@ -53,7 +53,8 @@ def points_in(path: Path, data: bytes, choice: Choice) -> tuple[str, str, list[s
     if CURVE[0] not in known:
         raise InputError(
             f"its signals are {', '.join(signals)}, and none is the bias. In the case, write "
-            "{ file = \"...\", sweeps_mV = [-100, 100] } for the file's name, with each sweep's bias."
+            "{ file = \"...\", sweeps_mV = [-100, 100] } for the file's name, with each sweep's "
+            "bias."
         )
     if not np.isfinite(samples).all():
         raise InputError("some of its samples are not numbers. Export it again.")

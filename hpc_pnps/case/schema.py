@@ -429,8 +429,17 @@ class Output(Keys):
     measured_iv: tuple[tuple[Number, Number], ...] = _key(
         (), "A file of bias and current, or (mV, pA) pairs: to draw, or [to fit](fitting.md)."
     )
+    current_offset_pA: Number = _key(
+        0,
+        "What the amplifier added to `measured_iv`'s current. It can be fitted.",
+        ge=-1e10,
+        le=1e10,
+    )
+    voltage_offset_mV: Number = _key(
+        0, "What it, or the electrodes, added to that bias. It can be fitted too.", ge=-1e4, le=1e4
+    )
     measured_conductance: tuple[tuple[Concentration, Annotated[Number, Field(gt=0)]], ...] = _key(
-        (), "The same for conductance against salt: a file, or (mM, nS) pairs."
+        (), "A file of conductance against salt, or (mM, nS) pairs: to draw or to fit."
     )
     checkpoint_minutes: Number = _key(10, "Time between checkpoints inside one task.", ge=0, le=1e5)
     checkpoint_format: Literal["hdf5", "adios2"] = _key(

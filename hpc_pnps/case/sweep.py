@@ -123,6 +123,16 @@ def _words(key: str, spec: Any) -> np.ndarray:
     return np.array([as_spelt(word.strip(), kind) or blank for word in words], dtype=object)
 
 
+def typed(key: str, value: Any) -> float | int | str:
+    """Return a swept value as its key takes it. A sweep holds whole numbers as floats."""
+    if isinstance(value, str):
+        return value
+    whole = key.endswith((".dimension", ".order")) or (
+        key in all_keys() and all_keys()[key].annotation is int
+    )
+    return int(value) if whole and value == int(value) else float(value)
+
+
 def varies(column: np.ndarray) -> bool:
     return bool((column != column[:1]).any())
 

@@ -46,7 +46,7 @@ def named_table(
     key: str, value: str | Mapping[str, Any], folder: Path, wanted: Sequence[Column]
 ) -> tuple[Path, Choice]:
     """Read a key's value: a file's name, or a table with `file` and what to take from it."""
-    given = {"file": value} if isinstance(value, str) else dict(value)
+    given: dict[str, Any] = {"file": value} if isinstance(value, str) else dict(value)
     kinds: dict[str, Any] = {"file": str, "sheet": str, "sweeps_mV": list}
     for column in wanted:
         kinds |= {column.names[0]: str | int, f"{column.names[0]}_unit": str}
@@ -256,7 +256,8 @@ class _Reader:
                 )
         for place in places.values():
             unit = place.unit or next(iter(place.column.quantity.units))
-            lines = block.comments if place.unit else block.above + block.comments
+            above = [line for line in block.above if line[0] != header.line or is_comment(line[1])]
+            lines = block.comments if place.unit else above + block.comments
             if place.column.names[0] not in self._headers.choice.units:
                 titles.refuse_other_units(lines, place.column, unit, self._example)
         in_order = [place.column for place in sorted(places.values(), key=lambda p: p.index)]
@@ -316,7 +317,8 @@ class _Reader:
             if None in pair or ("" in pair and pair - {"", next(iter(column.quantity.units))}):
                 raise InputError(
                     f"line {later.line}: this header and the rows above it do not both give "
-                    f"{column.names[0]} with its unit. Give each part a header like {self._example}."
+                    f"{column.names[0]} with its unit. Give each part a header like "
+                    f"{self._example}."
                 )
 
     def _check_sizes(self, places: list[Place], columns: dict[str, np.ndarray]) -> None:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from hpc_pnps.errors import InputError
+from hpc_pnps.errors import InputError, StoreError
 
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries them inside the package; a clone has them beside it.
@@ -29,6 +29,8 @@ def example(
             print(f"{stem:16}{text.splitlines()[0].removeprefix('# ')}")
         print(f"{'jobs':16}Job scripts for SLURM and mpirun.")
         return
+    from hpc_pnps.store.files import write_whole
+
     name = name.removesuffix(".toml")
     if name == "jobs":
         files = sorted((_HOME / "jobs").glob("*.s*"))
@@ -43,10 +45,11 @@ def example(
             if target.exists() and target.read_bytes() != source.read_bytes():
                 raise InputError(f"{target} exists. Move it, or choose another folder with -o.")
         output.mkdir(parents=True, exist_ok=True)
-        for source in files:
-            (output / source.name).write_bytes(source.read_bytes())
+        for source in sorted(files, key=lambda path: path.suffix == ".toml"):  # the case last
+            write_whole(output / source.name, source.read_bytes())
             if source.suffix == ".sh":
                 (output / source.name).chmod(0o755)
             print(output / source.name)
-    except OSError as error:
-        raise InputError(f"{output}: {error.strerror}. Choose another folder with -o.") from None
+    except (OSError, StoreError) as error:
+        reason = getattr(error.__cause__ or error, "strerror", error)
+        raise InputError(f"{output}: {reason}. Choose another folder with -o.") from None

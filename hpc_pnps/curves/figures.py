@@ -14,6 +14,7 @@ from hpc_pnps.store.results import Results
 
 BIAS, PRESSURE = "drive.bias_mV", "drive.pressure_kPa"
 CONCENTRATION = "electrolyte.concentration_mM"
+_BOTTOM = "electrolyte.bottom_concentration_mM"
 
 Figures = dict[str, tuple[float, float]]  # each with its error
 
@@ -22,7 +23,7 @@ def has_salt_gradient(case: Case, swept: Sequence[str]) -> bool:
     return (
         any(ion.top_mM != ion.bottom_mM for ion in electrolyte_of(case.electrolyte).ions)
         or bool(case.electrolyte.bottom_concentration_mM and CONCENTRATION in swept)
-        or "electrolyte.bottom_concentration_mM" in swept
+        or _BOTTOM in swept
     )
 
 
@@ -34,6 +35,8 @@ def cation_current_pA(case: Case, table: Results) -> np.ndarray:
 def summaries(case: Case, swept: Sequence[str], table: Results) -> list[tuple[str, str, Figures]]:
     """For each curve: its kind, its label, and the figures that its rows allow."""
     found, gradient = [], has_salt_gradient(case, swept)
+    keys = case.electrolyte
+    baths = {CONCENTRATION: keys.concentration_mM, _BOTTOM: keys.bottom_concentration_mM}
     for key, kind in ((BIAS, "I-V curve"), (PRESSURE, "Pressure curve")):
         for label, rows in curves(table, swept, key) if key in swept else ():
             drive, first = np.unique(table[key][rows], return_index=True)
@@ -42,12 +45,15 @@ def summaries(case: Case, swept: Sequence[str], table: Results) -> list[tuple[st
             curve = {name: values[rows[first]] for name, values in table.items()}
             curve["cations"] = cation_current_pA(case, curve)
             errors = errors_of(curve, case.solver.accuracy)
+            is_pressed = np.any(curve.get(PRESSURE, case.drive.pressure_kPa))
+            top, bottom = (curve.get(name, base) for name, base in baths.items())
+            is_offset = is_pressed or (gradient and (bottom is None or np.any(top != bottom)))
             figures = (
-                _of_bias(drive, curve, errors, gradient)
+                _of_bias(drive, curve, errors, gradient, bool(is_offset))
                 if key == BIAS
                 else _of_pressure(drive, curve, errors)
             )
-            if case.drive.pressure_kPa or np.any(curve.get(PRESSURE, 0)):  # it would do work too
+            if is_pressed:  # it would do work too
                 figures.pop("osmotic_power_pW", None)
             found.append((kind, label, {n: (float(v), float(e)) for n, (v, e) in figures.items()}))
     return found
@@ -76,7 +82,10 @@ def _of_pressure(pressure: np.ndarray, curve: Results, errors: Results) -> Figur
     }
 
 
-def _of_bias(bias: np.ndarray, curve: Results, errors: Results, salt_gradient: bool) -> Figures:
+def _of_bias(
+    bias: np.ndarray, curve: Results, errors: Results, salt_gradient: bool, is_offset: bool
+) -> Figures:
+    """`is_offset` says that something drives a current at zero bias."""
     current, doubt = curve["current_pA"], errors["current_pA"]
     ends, above = _chord(bias), np.flatnonzero(bias > 0)
 
@@ -85,7 +94,8 @@ def _of_bias(bias: np.ndarray, curve: Results, errors: Results, salt_gradient: b
 
     span, step, step_error = rise(bias), rise(current), doubt[ends].sum()
     figures = {"conductance_nS": (step / span, step_error / abs(span))}
-    if paired := [v for v in bias[above] if -v in bias and current[bias == -v][0]]:
+    paired = [v for v in bias[above] if -v in bias and current[bias == -v][0]]
+    if paired and not is_offset:  # the offset alone would make an ohmic hole seem to rectify
         plus, minus = (np.flatnonzero(bias == sign * paired[-1])[0] for sign in (1, -1))
         ratio = abs(current[plus] / current[minus])
         error = (doubt[plus] + ratio * doubt[minus]) / abs(current[minus])

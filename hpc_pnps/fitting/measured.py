@@ -9,11 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
+from hpc_pnps.case.keys import OFFSETS, flatten
 from hpc_pnps.case.schema import Case
 from hpc_pnps.curves.figures import BIAS, CONCENTRATION, PRESSURE, has_salt_gradient
 from hpc_pnps.errors import InputError
 
 FINEST = 4  # level
+
+Offsets = tuple[float, float]  # what was added to the bias in mV, and to the current in pA
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +34,20 @@ class Curve:
             return self._distinct
         return self._distinct[np.arange(count + 1) * (len(self._distinct) - 1) // count]
 
-    def through(self, nodes: np.ndarray, currents_pA: np.ndarray, degree: int = 3) -> np.ndarray:
+    def through(
+        self, nodes: np.ndarray, currents_pA: np.ndarray, offsets: Offsets, degree: int = 3
+    ) -> np.ndarray:
         """At the measured points. A conductance's logarithm is smoother than the current."""
-        if len(nodes) == len(self._distinct):
-            return np.asarray(currents_pA[np.searchsorted(nodes, self.x)] / self.bias_mV)
-        degree = min(degree, len(nodes) - 2)
+        shift_mV, added_pA = offsets if self.key == BIAS else (0, 0)
+        x = self.x - shift_mV
+        if np.isin(x, nodes).all():
+            return np.asarray(currents_pA[np.searchsorted(nodes, x)] / self.bias_mV + added_pA)
+        degree = min(degree, max(len(nodes) - 2, min(len(nodes) - 1, 1)))
         if self.crosses_zero:
-            return np.asarray(make_interp_spline(nodes, currents_pA, degree)(self.x))
+            return np.asarray(make_interp_spline(nodes, currents_pA, degree)(x) + added_pA)
         scale, bias = (np.log, self.bias_mV) if self.key == CONCENTRATION else (np.array, nodes)
         spline = make_interp_spline(scale(nodes), np.log(np.abs(currents_pA / bias)), degree)
-        return np.asarray(np.exp(spline(scale(self.x))) * (self.x if self.key == BIAS else 1))
+        return np.asarray(np.exp(spline(scale(x))) * (x if self.key == BIAS else 1) + added_pA)
 
     def evened(self, values: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
         """On a scale where all points are equally noisy; and the slope of that scale.
@@ -53,7 +60,7 @@ class Curve:
 
     @cached_property
     def _distinct(self) -> np.ndarray:
-        return np.unique(self.x)
+        return np.unique(self.x[self.crosses_zero | (self.x != 0)])  # at rest, no current flows
 
 
 @dataclass(frozen=True)
@@ -66,7 +73,11 @@ class Prediction:
 
 
 def predicted(
-    curves: Sequence[Curve], level: int, currents_pA: np.ndarray, errors_pA: np.ndarray
+    curves: Sequence[Curve],
+    level: int,
+    currents_pA: np.ndarray,
+    errors_pA: np.ndarray,
+    offsets: Offsets = (0, 0),
 ) -> Prediction:
     """From the solves at each curve's nodes."""
     nodes = [curve.nodes(level) for curve in curves]
@@ -74,7 +85,7 @@ def predicted(
     def through(currents: np.ndarray, degree: int = 3) -> np.ndarray:
         parts = np.split(currents, np.cumsum([len(each) for each in nodes])[:-1])
         return np.concatenate(
-            [c.through(x, y, degree) for c, x, y in zip(curves, nodes, parts, strict=True)]
+            [c.through(x, y, offsets, degree) for c, x, y in zip(curves, nodes, parts, strict=True)]
         )
 
     values, shifts = through(currents_pA), np.diag(np.copysign(errors_pA, currents_pA))
@@ -87,9 +98,10 @@ def curves_of(case: Case, varied: Sequence[str] = ()) -> list[Curve]:
     curves = []
     if case.output.measured_iv:
         bias, current = _in_order(case.output.measured_iv)
-        kept = driven | (bias != 0)  # at rest no key can change the current
-        rise = (bias - bias.mean() * driven) @ current
-        if not kept.any() or rise < 0 or not current[kept].any():
+        is_offset = any(key in varied or flatten(case)[key] for key in OFFSETS)
+        kept = driven | is_offset | (bias != 0)  # at rest no other key can change the current
+        rise = (bias - bias.mean() * (driven or is_offset)) @ current
+        if not (driven or bias.any()) or rise < 0 or not current[kept].any():
             raise InputError(
                 "output.measured_iv: the current does not rise with the bias. Here a positive bias "
                 "gives a positive current: check the columns and their signs."

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hpc_pnps.case.hints import nearest
-from hpc_pnps.case.keys import flatten, limits_of
+from hpc_pnps.case.keys import OFFSETS, flatten, limits_of
 from hpc_pnps.case.schema import HOLES, LENGTH_KEYS, Case
 from hpc_pnps.case.sweep import WORDS, sweepable
 from hpc_pnps.errors import InputError
@@ -23,6 +23,7 @@ class Variable:
     start: float
     low: float
     high: float
+    size: float = 0.0  # of an offset: the value up to which its scale is linear
 
     @property
     def name(self) -> str:
@@ -52,7 +53,7 @@ class Variable:
 
     @property
     def _small(self) -> float:
-        return 0.05 if "_per_nm" in self.name else min(1, self.high / 2)
+        return self.size or (0.05 if "_per_nm" in self.name else min(1, self.high / 2))
 
 
 def variables_of(
@@ -60,6 +61,7 @@ def variables_of(
 ) -> list[Variable]:
     """Each name is a key, or several joined by =. The case holds the first guesses."""
     valid = [key for key in sweepable() if key.startswith(_TABLES) and key not in WORDS]
+    valid += OFFSETS
     values, found, seen = flatten(case), [], set[str]()
     if not 0 < len(names) <= MOST_VARIABLES:
         raise InputError(
@@ -73,8 +75,9 @@ def variables_of(
                 hint = nearest(key, valid) or nearest(f"pore.{key}", valid)
                 raise InputError(
                     f"--vary {name}: {key!r:.60} cannot be fitted.{hint * (key not in valid)} Name "
-                    "a key of the pore, the salt or the molecule that holds one number, and is not "
-                    "measured. Its first guess goes in the case, or after --set."
+                    "a key of the pore, the salt or the molecule that holds one number and is not "
+                    f"measured, or {' or '.join(OFFSETS)}. Its first guess goes in the case, or "
+                    "after --set."
                 )
             if reason := why_unused(case, key):
                 raise InputError(f"--vary {key} would have no effect: {reason}. Remove it.")
@@ -85,5 +88,15 @@ def variables_of(
             raise InputError(f"--vary {keys[0]}: the case gives no first guess. Add the key to it.")
         lows, highs = zip(*map(limits_of, keys), strict=True)
         start = min(max(float(values[keys[0]]), *lows), *highs)
-        found.append(Variable(keys, start, max(lows), min(highs)))
+        size = 0.0
+        if {*keys} & {*OFFSETS}:
+            if len(keys) > 1:
+                raise InputError(f"--vary {name}: an offset shares its value with no other key.")
+            largest = max(
+                abs(point[OFFSETS.index(name.strip())]) for point in case.output.measured_iv
+            )
+            size = 0.3 * largest
+            if keys[0] == OFFSETS[0]:  # the curve is solved at the measured biases, and extended
+                lows, highs = (min(-largest / 2, start),), (max(largest / 2, start),)
+        found.append(Variable(keys, start, max(lows), min(highs), size))
     return found

@@ -81,7 +81,8 @@ def _of_the_misses(linear: Linear) -> tuple[float, list[str]]:
     if alike > 2 / count**0.5 and size > linear.solver_error:
         return min((1 + alike) / (1 - alike), count), [
             f"{off}, and not at random: the model lacks something, such as a charge, a leak or an "
-            "offset. The errors are widened for that, but may still be too small."
+            "offset (--vary output.current_offset_pA). The errors are widened for that, but may "
+            "still be too small."
         ]
     return 1, [f"{off}. If your noise is less, the model lacks something."] * (
         size > 0.05 * count**0.5

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from itertools import pairwise
 
 import gmsh
@@ -10,7 +11,7 @@ import numpy as np
 import shapely
 
 from hpc_pnps.shapes.bodies import Body
-from hpc_pnps.shapes.layout import Boundary, Layout, Segment
+from hpc_pnps.shapes.layout import Arc, Boundary, Layout, Segment
 from hpc_pnps.shapes.section import rings
 
 Entity = tuple[int, int]
@@ -22,11 +23,11 @@ def build(layout: Layout, dimension: int, opening: float) -> dict[int, int]:
     The cross-section lies in the plane y = 0, and if that is a mirror only y ≥ 0 is built.
     `opening`, in molecule radii, sizes the hole left in a mouth that grazes the molecule.
     """
-    occ, half = gmsh.model.occ, layout.has_mirror
+    occ, half, arcs = gmsh.model.occ, layout.has_mirror, layout.arcs.values()
 
     owners = [i for i, m in enumerate(layout.materials) if isinstance(m.shape, shapely.Polygon)]
     if dimension == 2:
-        parts = [_face(layout.materials[i].shape) for i in owners]
+        parts = [_face(layout.materials[i].shape, arcs) for i in owners]
     else:
         # The plain water is what the other parts leave of the box.
         plain = [
@@ -37,7 +38,7 @@ def build(layout: Layout, dimension: int, opening: float) -> dict[int, int]:
         owners = [plain[0], *(i for i in owners if i not in plain)]
         parts = [
             _box(layout),
-            *(_revolved(_face(layout.materials[i].shape), half) for i in owners[1:]),
+            *(_revolved(_face(layout.materials[i].shape, arcs), half) for i in owners[1:]),
         ]
 
     if layout.molecule is not None:
@@ -58,13 +59,22 @@ def build(layout: Layout, dimension: int, opening: float) -> dict[int, int]:
     return {tag: owner for owner, piece in zip(owners, pieces, strict=False) for _, tag in piece}
 
 
-def _face(polygon: shapely.Polygon) -> Entity:
+def _face(polygon: shapely.Polygon, arcs: Collection[Arc]) -> Entity:
+    """Where the polygon follows an arc, the arc itself is built."""
     occ, loops = gmsh.model.occ, []
+    corners = {frozenset((arc.start, arc.end)): arc.corner for arc in arcs}
+    on_arcs = {point for arc in arcs for point in arc.points[1:-1]}
     for ring in rings(polygon):
-        points = [occ.addPoint(r, 0, z) for r, z in ring[:-1]]
-        loops.append(
-            occ.addCurveLoop([occ.addLine(*ends) for ends in pairwise(points + points[:1])])
-        )
+        places = [place for place in ring[:-1] if place not in on_arcs]
+        points, curves = {(r, z): occ.addPoint(r, 0, z) for r, z in places}, []
+        for a, b in pairwise(places + places[:1]):
+            if corner := corners.get(frozenset((a, b))):
+                control = occ.addPoint(corner[0], 0, corner[1])
+                curves.append(occ.addBezier([points[a], control, points[b]]))
+                occ.remove([(0, control)])
+            else:
+                curves.append(occ.addLine(points[a], points[b]))
+        loops.append(occ.addCurveLoop(curves))
     return 2, occ.addPlaneSurface(loops)
 
 

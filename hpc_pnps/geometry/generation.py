@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -119,11 +120,15 @@ def _extract(layout: Layout, dimension: int, materials: dict[int, int]) -> Cells
     points, surfaces = node_positions(), {}
     lines = shapely.STRtree([line_of(surface) for surface in layout.surfaces])
     others = layout.tags(Boundary.MOLECULE)
+    # An arc's line is a polygon, so its nodes may lie a little off that.
+    reach = max(
+        [2 * _ON_SURFACE_NM, *(math.dist(a.start, a.end) / 500 for a in layout.arcs.values())]
+    )
     for _, entity in gmsh.model.getEntities(dimension - 1):
         # By its vertices in 3D, where Gmsh can misplace the edge nodes of a narrow cone.
         if len(nodes := np.unique(elements_of(dimension - 1, entity)[:, :3])):
             x, y, z = points[nodes[0]]
-            near = lines.query(shapely.Point(np.hypot(x, y), z), "dwithin", 2 * _ON_SURFACE_NM)
+            near = lines.query(shapely.Point(np.hypot(x, y), z), "dwithin", reach)
             surfaces[entity] = _surface_through(points[nodes], layout, dimension, [*near, *others])
     cells = assemble_cells(points if dimension == 3 else points[:, ::2], materials, surfaces)
     _check_closed(cells, layout)
@@ -150,7 +155,9 @@ def _mend_edge_nodes(cells: Cells, layout: Layout) -> None:
             ends, halfway = ends[astray], ends[astray].mean(axis=1)
             radius = np.linalg.norm(ends[..., :2], axis=2).mean(axis=1)
             halfway[:, :2] *= (radius / np.linalg.norm(halfway[:, :2], axis=1))[:, None]
-            points[middles[astray]] = halfway
+            points[middles[astray]] = (
+                surface.shape.project(halfway) if tag in layout.arcs else halfway
+            )
 
 
 def node_positions() -> np.ndarray:

@@ -16,7 +16,7 @@ from hpc_pnps._compilation import compiled, pointer
 from hpc_pnps.case.electrolyte import PER_NM3_PER_MM, Electrolyte
 from hpc_pnps.geometry.layers import Layering, local_size_nm
 from hpc_pnps.shapes.bodies import Body
-from hpc_pnps.shapes.layout import Boundary, Layout, Material, Segment
+from hpc_pnps.shapes.layout import Arc, Boundary, Layout, Material, Segment
 from hpc_pnps.shapes.section import rings
 
 _LARGEST_ON_BEND = 0.9  # a cell on a body, over its least radius of curvature
@@ -199,7 +199,7 @@ class SizeField:
             if not isinstance(segment, Segment):
                 continue
             is_wall = surface.boundary is Boundary.WALL
-            line = shapely.LineString([segment.start, segment.end])
+            line = shapely.LineString(segment.points)
             charged = surface.charge_e_per_nm2 != 0 or (
                 surface.boundary in (Boundary.WALL, Boundary.INTERFACE)
                 and any(shapely.covers(m.shape, line) for m in charged_volumes)
@@ -225,6 +225,8 @@ class SizeField:
                     size *= min(a.real / self._narrowest, 3) or 1  # a face, far from the pore
                 if curved:  # a cell must not bulge through the next surface
                     size = min(size, 2 * self._grading.wall * math.sqrt(max(a.real, b.real) * room))
+                if dimension == 2 and isinstance(segment, Arc):
+                    size = min(size, 2 * self._grading.wall * line.length)
                 if charged:
                     size = min(size, layer * min(self._remoteness(a), self._remoteness(b)))
                 if is_wall and self._grading.neck_nm < math.inf and self._lines_channel(a, b):

@@ -27,7 +27,8 @@ def snapped_points(
     shapes = [
         (each.shape, everywhere(facets[tags == tag]))
         for tag, each in enumerate(layout.surfaces)
-        if each.shape is not None and (dimension == 3 or each.boundary is Boundary.MOLECULE)
+        if each.shape is not None
+        and (dimension == 3 or each.boundary is Boundary.MOLECULE or tag in layout.arcs)
     ]
     snapped = in_space(points).copy()
     for _ in range(4):  # projecting in turn takes a node to the curve where surfaces meet

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import tempfile
 from dataclasses import replace
 
 import gmsh
@@ -41,11 +43,21 @@ def read_mesh(case: Case) -> tuple[Cells, Layout]:
         ) from error
 
 
+def _merge(name: str) -> None:
+    """Gmsh takes only names in UTF-8, so any other is given to it as a link."""
+    if name == name.encode(errors="replace").decode():
+        gmsh.merge(name)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        os.symlink(name, link := f"{folder}/mesh.msh")
+        gmsh.merge(link)
+
+
 def _read(case: Case) -> Cells:
     assert case.mesh is not None
     dimension = summary(case.mesh).dimension
     with model():
-        gmsh.merge(case.mesh.file)
+        _merge(case.mesh.file)
         if errors := [line for line in gmsh.logger.get() if line.startswith("Error")]:
             raise RuntimeError(errors[0])
         _refuse_repeated_cells(dimension)

@@ -178,7 +178,7 @@ def _iv_curves(case: Case, swept: Sequence[str], table: Results) -> Figure:
         {"current_pA": "current (pA)"},
         _has_a_pole(case, table, found, BIAS, "current_pA"),
     )
-    if pole:
+    if pole or has_salt_gradient(case, swept):
         panels["cations_pA"] = "current of the cations (pA)"
     else:
         panels["transport_number"] = "share carried by cations"
@@ -187,7 +187,10 @@ def _iv_curves(case: Case, swept: Sequence[str], table: Results) -> Figure:
         panels |= {"blocked_pA": _BLOCKED} if pole else {"blockade": "blockade"}
     page, axes = style.figure(2, 2, 5, 3.4) if len(panels) == 4 else style.figure(1, 3)
     if case.output.measured_iv:
-        axes[0].plot(*np.transpose(case.output.measured_iv), "x", color="0.3", label="measured")
+        offsets = case.output.voltage_offset_mV, case.output.current_offset_pA
+        points = np.subtract(case.output.measured_iv, offsets).T
+        name = "measured, less its offsets" if any(offsets) else "measured"
+        axes[0].plot(*points, "x", color="0.3", label=name)
     for panel, (column, title) in zip(axes, panels.items(), strict=True):
         error = errors[column] if column in ("current_pA", "blockade", "blocked_pA") else None
         for name, rows in found[:MOST_CURVES]:

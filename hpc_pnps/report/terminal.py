@@ -14,7 +14,7 @@ from hpc_pnps.case.chemistry import titration_of
 from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.keys import POSITION_AXES
 from hpc_pnps.case.schema import Case
-from hpc_pnps.curves.figures import Figures, summaries
+from hpc_pnps.curves.figures import Figures, has_salt_gradient, summaries
 from hpc_pnps.curves.series import errors_of, is_threaded_throughout
 from hpc_pnps.report.digits import an_error, to_its_error
 from hpc_pnps.shapes.bodies import body_of, total_charge_e
@@ -95,7 +95,9 @@ def main_columns(
     if case.molecule and case.molecule.shape != "sphere":
         names += [name for name in TORQUE if _used(table[name])]
     if np.isnan(table["F_z_pN"]).all():
-        names += ["transport_number", "water_flow_nm3_per_ns"]
+        if not has_salt_gradient(case, swept):  # where the share has a pole near the reversal
+            names.append("transport_number")
+        names.append("water_flow_nm3_per_ns")
     names += ["wall_charge_e_per_nm2", "blockade", "error_estimate", "dimension", "seconds"]
     names = [n for n in names if table[n].dtype == object or not np.isnan(table[n]).all()]
     shown_rows = ends_of(len(table["status"]), most)
@@ -185,6 +187,8 @@ def describe_case(setup: Setup, resolved: Mapping[str, Any], rows: Rows) -> str:
     lines += [f"# Read {json.dumps(file.taken, ensure_ascii=False)[1:-1]}" for file in setup.files]
     more = "; the map adds more as it goes" if setup.map else ""
     more += "; each also solves the empty pore" if rows.blockade else ""
+    if not rows.is_checked:
+        more += "; only a sample is checked here, and each other row when its turn comes"
     lines.append(
         f"# Tasks: {len(rows.distinct())} to solve, for {len(rows.keys)} rows, of which "
         f"{rows.keys.count('')} excluded{more}"

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -201,14 +201,18 @@ def sphere(radius_nm: float, r_nm: float = 0.0, z_nm: float = 0.0) -> Body:
     return Rod(radius_nm, 2 * radius_nm, Pose(r_nm, z_nm))
 
 
+def is_round(radius_nm: Any, length_nm: Any) -> Any:
+    """Tell whether bodies differ from spheres by less than the CAD kernel can tell apart."""
+    return np.abs(length_nm / 2 - radius_nm) < 1e-5 * np.maximum(radius_nm, 1)
+
+
 def body_of(molecule: Molecule, revolved: bool = True) -> Body:
     """In the pose that is solved."""
     radius, length = molecule.radius_nm, molecule.length_nm or 2 * molecule.radius_nm
-    is_round = abs(length / 2 - radius) < 1e-5 * max(radius, 1)  # below what CAD can tell apart
-    angles = np.array([[molecule.tilt_deg, molecule.azimuth_deg]]) * (not is_round)
+    angles = np.array([[molecule.tilt_deg, molecule.azimuth_deg]]) * ~is_round(radius, length)
     poses = reduced(np.array([molecule.position_nm], float), angles, revolved)[0]
     pose = Pose(*map(float, poses.at(0)))
-    if is_round:
+    if is_round(radius, length):
         return Rod(radius, 2 * radius, pose)
     return (Rod if molecule.shape == "rod" else Spheroid)(radius, length, pose)
 

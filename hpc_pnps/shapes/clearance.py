@@ -29,6 +29,24 @@ def gaps_nm(layout: Layout, body: Body, poses: Pose) -> np.ndarray:
     return clearance_nm(body, poses, lambda points, _: layout.distance_nm(points))
 
 
+def deepest_overlaps(layout: Layout, body: Body, poses: Pose) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far the body reaches into a solid in each pose, and the wall's point there.
+
+    This is for messages: it tries only some of the body's balls, and fewer if there are many poses.
+    """
+    poses, core = Pose(*map(np.ravel, np.broadcast_arrays(*poses))), body.core
+    count, axes = len(poses.z_nm), len(core.directions)
+    side = int(np.clip((_MOST_BOXES / count) ** (1 / max(axes, 1)), 3, 201)) | 1
+    offsets = np.array([*product(np.linspace(-core.reach_nm, core.reach_nm, side), repeat=axes)])
+    offsets = offsets[np.linalg.norm(offsets, axis=1) <= core.reach_nm * (1 + 1e-9)]
+    radii = np.sqrt((core.radius_nm**2 - core.taper * (offsets**2).sum(axis=1)).clip(0))
+    centres = poses.centre_nm[:, None] + offsets @ poses.frame[:, list(core.directions)]
+    levels, walls = layout.nearest_walls(centres.reshape(-1, 3))
+    depths = radii - levels.reshape(count, -1)
+    deepest = np.arange(count), depths.argmax(axis=1)
+    return depths[deepest], walls.reshape(count, -1, 3)[deepest]
+
+
 def room_nm(layout: Layout, body: Body, poses: Pose) -> np.ndarray:
     """The same to the edge of the box."""
     return clearance_nm(body, poses, lambda points, _: layout.room_nm(points))

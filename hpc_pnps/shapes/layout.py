@@ -8,6 +8,7 @@ from collections import defaultdict
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -58,15 +59,72 @@ class Segment:
     def area_nm2(self) -> float:
         return math.pi * (self.start[0] + self.end[0]) * math.dist(self.start, self.end)
 
+    @property
+    def points(self) -> list[Point]:
+        """Return the corners of a line that follows it closely."""
+        return [self.start, self.end]
+
+    def heading_from(self, end: Point) -> complex:
+        """Return its direction where it leaves one of its ends, as r + iz."""
+        return complex(*(self.end if end == self.start else self.start)) - complex(*end)
+
     def project(self, points: np.ndarray) -> np.ndarray:
         """The nearest points of the revolved segment to (x, y, z) rows."""
-        r = np.hypot(points[:, 0], points[:, 1])
-        start, along = np.array(self.start), np.subtract(self.end, self.start)
-        t = (np.column_stack([r, points[:, 2]]) - start) @ along / (along @ along)
-        nearest = start + np.clip(t, 0, 1)[:, None] * along
+        nearest = self._nearest(np.column_stack([np.hypot(*points.T[:2]), points[:, 2]]))
         angle = np.arctan2(points[:, 1], points[:, 0])
         radius = nearest[:, 0]
         return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), nearest[:, 1]])
+
+    def _nearest(self, places: np.ndarray) -> np.ndarray:
+        start, along = np.array(self.start), np.subtract(self.end, self.start)
+        t = (places - start) @ along / (along @ along)
+        return np.asarray(start + np.clip(t, 0, 1)[:, None] * along)
+
+
+@dataclass(frozen=True)
+class Arc(Segment):
+    """A piece of a parabola: the quadratic Bézier curve whose end tangents meet at `corner`."""
+
+    corner: Point
+
+    @cached_property
+    def area_nm2(self) -> float:
+        nodes, weights = np.polynomial.legendre.leggauss(6)
+        places, slopes = self._at((nodes + 1) / 2)
+        return float(math.pi * weights @ (places[:, 0] * np.linalg.norm(slopes, axis=1)))
+
+    @cached_property
+    def points(self) -> list[Point]:
+        inner = self._at(np.linspace(0, 1, 9)[1:-1])[0].tolist()
+        return [self.start, *((r, z) for r, z in inner), self.end]
+
+    def heading_from(self, end: Point) -> complex:
+        return complex(*self.corner) - complex(*end)
+
+    def split(self, least: int, widest_turn: float) -> list[Arc]:
+        """Cut it into a multiple of `least` arcs that turn alike, each by at most this angle."""
+        first, second = self.heading_from(self.start), -self.heading_from(self.end)
+        turn = abs(cmath.phase(second / first))
+        count = least * math.ceil(turn / widest_turn / least)
+        angles = np.linspace(0, turn, count + 1)
+        rise, fall = abs(first) * np.sin(angles), abs(second) * np.sin(turn - angles)
+        places, slopes = self._at(cuts := rise / (rise + fall))
+        ends = [self.start, *map(tuple, places[1:-1].tolist()), self.end]
+        corners = (places[:-1] + np.diff(cuts)[:, None] * slopes[:-1] / 2).tolist()
+        return [Arc(a, b, (r, z)) for (a, b), (r, z) in zip(pairwise(ends), corners, strict=True)]
+
+    def _at(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return its points at these parameters, and their derivatives."""
+        start, t = np.array(self.start), t[:, None]
+        first, second = np.subtract(self.corner, start), np.subtract(self.end, self.corner)
+        return start + t * (2 * first + t * (second - first)), 2 * (first + t * (second - first))
+
+    def _nearest(self, places: np.ndarray) -> np.ndarray:
+        t = np.full(len(places), 0.5)
+        for _ in range(8):  # by the Gauss-Newton method
+            near, slopes = self._at(t)
+            t = (t + ((places - near) * slopes).sum(axis=1) / (slopes**2).sum(axis=1)).clip(0, 1)
+        return self._at(t)[0]
 
 
 @dataclass(frozen=True)
@@ -92,7 +150,7 @@ class Surface:
 
 def line_of(surface: Surface) -> shapely.LineString | None:
     shape = surface.shape
-    return shapely.LineString([shape.start, shape.end]) if isinstance(shape, Segment) else None
+    return shapely.LineString(shape.points) if isinstance(shape, Segment) else None
 
 
 @dataclass(frozen=True)
@@ -175,22 +233,39 @@ class Layout:
         return self.lines(Boundary.WALL)
 
     @cached_property
+    def arcs(self) -> dict[int, Arc]:
+        """Return the curved walls by their tags."""
+        return {i: s.shape for i, s in enumerate(self.surfaces) if isinstance(s.shape, Arc)}
+
+    @cached_property
+    def corners(self) -> dict[Point, list[int]]:
+        """Return the places where just two surfaces meet, both walls that water may slip on."""
+        return {
+            point: tags
+            for point, tags in self._ends(*(set(Boundary) - {Boundary.MOUTH})).items()
+            if len(tags) == 2 and all(self._may_slip(tag) for tag in tags)
+        }
+
+    @cached_property
     def gentlest_corner(self) -> tuple[float, Point]:
         """Of the walls that are no lipid: its angle, at most 90°, and its place."""
-        ends: dict[Point, list[complex]] = defaultdict(list)
-        for surface in self.surfaces:
-            line = surface.shape
-            if (
-                surface.boundary is Boundary.WALL
-                and not surface.lipid
-                and isinstance(line, Segment)
-            ):
-                for here, there in ((line.start, line.end), (line.end, line.start)):
-                    ends[here].append(complex(*there) - complex(*here))
-        turns = [
-            (abs(cmath.phase(-two[0] / two[1])), at) for at, two in ends.items() if len(two) == 2
-        ]
+        turns = []
+        for point, tags in self._ends(Boundary.WALL).items():
+            shapes = (self.surfaces[tag].shape for tag in tags if self._may_slip(tag))
+            if len(two := [s.heading_from(point) for s in shapes if isinstance(s, Segment)]) == 2:
+                turns.append((abs(cmath.phase(-two[0] / two[1])), point))
         return min([(math.pi / 2, (0.0, 0.0)), *(turn for turn in turns if turn[0] > 1e-3)])
+
+    def _may_slip(self, tag: int) -> bool:
+        return self.surfaces[tag].boundary is Boundary.WALL and not self.surfaces[tag].lipid
+
+    def _ends(self, *boundaries: Boundary) -> dict[Point, list[int]]:
+        ends = defaultdict(list)
+        for tag in self.tags(*boundaries):
+            if isinstance(line := self.surfaces[tag].shape, Segment):
+                ends[line.start].append(tag)
+                ends[line.end].append(tag)
+        return ends
 
     @cached_property
     def solid(self) -> shapely.Geometry:
@@ -204,6 +279,18 @@ class Layout:
             return self.relief.distance_nm(points)
         r = np.minimum(np.hypot(points[:, 0], points[:, 1]), self.box[0])
         return np.asarray(shapely.distance(self.solid, shapely.points(r, points[:, 2])))
+
+    def nearest_walls(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the distances from (x, y, z) rows to the walls, negative in a solid, and the
+        nearest points of the walls. In a revolved pore, those are turned into the plane y = 0."""
+        if self.relief is not None:
+            walls, inside = self.relief.project(points), self.relief.level_nm(points) < 0
+            return np.linalg.norm(walls - points, axis=1) * np.where(inside, -1, 1), walls
+        flat = np.column_stack([np.hypot(*points.T[:2]).clip(max=self.box[0]), points[:, 2]])
+        spots = shapely.points(flat)
+        walls = shapely.get_coordinates(shapely.shortest_line(self.walls, spots))[::2]
+        signs = np.where(shapely.intersects(self.solid, spots), -1, 1)
+        return signs * np.linalg.norm(walls - flat, axis=1), np.insert(walls, 1, 0, axis=1)
 
     def room_nm(self, points: np.ndarray) -> np.ndarray:
         """The same to the edge of the box; negative outside."""
@@ -255,7 +342,7 @@ class Layout:
 
     def lines(self, *boundaries: Boundary) -> shapely.MultiLineString:
         shapes = [s.shape for s in self.surfaces if s.boundary in boundaries]
-        return shapely.MultiLineString([(s.start, s.end) for s in shapes if isinstance(s, Segment)])
+        return shapely.MultiLineString([s.points for s in shapes if isinstance(s, Segment)])
 
     def tags(self, *boundaries: Boundary) -> list[int]:
         return [i for i, surface in enumerate(self.surfaces) if surface.boundary in boundaries]

@@ -17,6 +17,7 @@ from hpc_pnps.shapes import baths
 from hpc_pnps.shapes.bodies import body_of
 from hpc_pnps.shapes.layout import Boundary, Layout, Material, Segment, Surface
 from hpc_pnps.shapes.relief import Relief
+from hpc_pnps.shapes.rounding import rounded
 from hpc_pnps.shapes.section import GRID_NM, cut
 from hpc_pnps.shapes.solids import Solids, solids_of, with_corners_at
 from hpc_pnps.structures.protein import Protein, protein_of
@@ -126,7 +127,7 @@ def _layout(
     for index, solid in behind.items():
         segment, is_hole = surfaces[index].shape, pore.shape in ALL_HOLES
         assert isinstance(segment, Segment)
-        level = segment.start[1] == segment.end[1]
+        level = _is_level(segment)
         is_face = level and segment.start[1] in solids.membrane_z_nm
         if is_face if is_hole else solid.name == "membrane":
             density = membrane.surface_charge_e_per_nm2
@@ -141,10 +142,6 @@ def _layout(
         )
         surfaces[index] = wall if index in banded else wall.taking(titration)
 
-    for z in solids.channel.bounds[1::2]:
-        opening = solids.channel & shapely.LineString([(0, z), (reservoir.radius_nm, z)])
-        radius = min(shapely.get_parts(shapely.line_merge(_lines(opening))), key=_inner).bounds[2]
-        surfaces.append(Surface(Boundary.MOUTH, Segment((0, z), (radius, z))))
     layout = Layout(
         materials,
         tuple(surfaces),
@@ -154,11 +151,57 @@ def _layout(
         pore.slip_length_nm,
         titration,
     )
+    if pore.slip_length_nm:
+        layout = _with_band_totals(rounded(layout, pore.shape == "structure"), pore)
+    layout = _with_mouths(layout)
     charged = membrane.surface_charge_e_per_nm2 or membrane.volume_charge_e_per_nm3
     charged = charged or (
         pore.shape in ALL_HOLES and (pore.volume_charge_e_per_nm3 or titration is not None)
     )
     return layout.with_closed_barrel() if charged or reservoir.endless else layout
+
+
+def _with_mouths(layout: Layout) -> Layout:
+    channel, reach, mouths = layout.channel, layout.box[0], []
+    if layout.arcs:
+        _, low, _, high = layout.solid.bounds
+        channel = min(
+            shapely.get_parts(shapely.box(0, low, reach, high) - layout.solid), key=_inner
+        )
+    curves = shapely.MultiLineString([arc.points for arc in layout.arcs.values()])
+    for z in shapely.bounds(channel)[1::2].tolist():
+        opening = channel & shapely.LineString([(0, z), (reach, z)])
+        radius = min(shapely.get_parts(shapely.line_merge(_lines(opening))), key=_inner).bounds[2]
+        # A rounded rim is tangent to the mouth, and no cell fits into the cusp between them.
+        if shapely.dwithin(curves, shapely.Point(radius, z), GRID_NM):
+            radius = (opening - layout.solid.buffer(0.01 * radius)).bounds[2]
+        mouths.append(Surface(Boundary.MOUTH, Segment((0, z), (radius, z))))
+    return replace(layout, channel=channel, surfaces=(*layout.surfaces, *mouths))
+
+
+def _with_band_totals(layout: Layout, pore: Pore) -> Layout:
+    """Rounding changes a band's area a little, and its total charge must stay."""
+    surfaces = list(layout.surfaces)
+    for band in (band for band in pore.charge_bands if band.charge_e and layout.arcs):
+        areas = {
+            tag: wall.area_nm2
+            for tag in layout.tags(Boundary.WALL)
+            if isinstance(wall := surfaces[tag].shape, Segment) and _is_in(wall, band)
+        }
+        own = max(areas, key=lambda tag: areas[tag] * (not _is_level(surfaces[tag].shape)))
+        tags = [t for t in areas if surfaces[t].charge_e_per_nm2 == surfaces[own].charge_e_per_nm2]
+        density = (band.charge_e or 0.0) / sum(areas[tag] for tag in tags)
+        for tag in tags:
+            surfaces[tag] = replace(surfaces[tag], charge_e_per_nm2=density)
+    return replace(layout, surfaces=tuple(surfaces))
+
+
+def _is_level(wall: object) -> bool:
+    return isinstance(wall, Segment) and wall.start[1] == wall.end[1]
+
+
+def _is_in(wall: Segment, band: ChargeBand) -> bool:
+    return band.from_nm - GRID_NM <= (wall.start[1] + wall.end[1]) / 2 <= band.to_nm + GRID_NM
 
 
 def _lines(shape: shapely.Geometry) -> shapely.MultiLineString:
@@ -188,11 +231,7 @@ def _band_charges(pore: Pore, walls: dict[int, Segment]) -> dict[int, float]:
     densities: dict[int, float] = {}
     free = dict(walls)
     for band in bands:
-        inside = [
-            index
-            for index, wall in free.items()
-            if band.from_nm - GRID_NM <= (wall.start[1] + wall.end[1]) / 2 <= band.to_nm + GRID_NM
-        ]
+        inside = [index for index, wall in free.items() if _is_in(wall, band)]
         if not inside:
             raise InputError(
                 f"pore.charge_bands: no wall of the pore touches water in the band {_span(band)}. "

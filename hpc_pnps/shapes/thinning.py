@@ -20,6 +20,8 @@ _SHARE = 1 / 12  # of the accuracy: how far a wall may move, over the length tha
 
 def thinned(layout: Layout, accuracy: float, debye_length_nm: float) -> Layout:
     """By Douglas and Peucker's method, with a tolerance for each point."""
+    if layout.arcs:  # it was thinned before it was rounded
+        return layout
     left_out: list[Point] = []
     worst = 0.0
     for surface, chain in _chains(layout):

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hpc_pnps._provenance import UNSTAMPED
 from hpc_pnps.store.arrays import read_arrays
 from hpc_pnps.store.records import Record
+from hpc_pnps.tasks.advice import PAST_NERNST, passes_nernst
 
 # Part of the key of all that `transport` stores. Raise it when its figures are corrected.
 TRANSPORT_REVISION = 2
@@ -28,8 +30,17 @@ def has_outdated_transport(run: Path) -> bool:
     return arrays is not None and int(arrays.get("revision", 1)) < TRANSPORT_REVISION
 
 
-def has_outdated_blockades(table: Mapping[str, np.ndarray]) -> bool:
-    return any(OUTDATED_BLOCKADE in message for message in set(table.get("message", ())))
+def says(table: Mapping[str, np.ndarray], warning: str) -> bool:
+    """Tell whether the message of some row holds this warning."""
+    return any(warning in message for message in set(table.get("message", ())))
+
+
+def flag_unequal_baths(table: dict[str, np.ndarray], resolved: Mapping[str, Any]) -> None:
+    """Add `PAST_NERNST` to the solved rows that lack it. `resolved` holds the case's keys."""
+    is_solved = (table["status"] == "ok") | (table["status"] == "failed")
+    for row in np.flatnonzero(is_solved & passes_nernst({**resolved, **table})):
+        if PAST_NERNST not in table["message"][row]:
+            table["message"][row] = f"{table['message'][row]} {PAST_NERNST}".lstrip()
 
 
 def lacks_blockade(record: Record) -> bool:

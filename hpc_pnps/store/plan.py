@@ -19,6 +19,7 @@ from hpc_pnps.tasks.loading import Setup, make_setup
 from hpc_pnps.tasks.rows import Rows
 
 PLAN = "plan.h5"
+_CHECKSUMS = {"pore.structure_sha256": "pore.structure", "mesh.contents": "mesh.file"}
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,15 @@ class Plan:
             value = plan.resolved.get(key, plan.physics.get(key, "none"))
             return f"{json.dumps(value):.60}"
 
-        return [f"{key}: {shown(earlier, key)} there, {shown(self, key)} now" for key in changed]
+        lines = {
+            key: f"{key}: {shown(earlier, key)} there, {shown(self, key)} now" for key in changed
+        }
+        for key, name in _CHECKSUMS.items():
+            old, new = (plan.resolved.get(name) for plan in (earlier, self))
+            if key in lines and old and new:
+                how = "has changed" if old == new else f"differs from {old}, as that was then"
+                lines[key] = f"{name}: {new} {how} ({key})"
+        return list(lines.values())
 
 
 def setup_of(plan: Plan, overrides: dict[str, object] | None = None) -> Setup:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -24,6 +23,8 @@ from hpc_pnps.tasks.rows import Rows
 
 Results = dict[str, np.ndarray]
 
+_QUOTE, _NEEDS_QUOTES = '"', re.compile('[,"\n\r]')
+_PENDING = {"status": "pending"}
 _COSTS = ("dimension", "unknowns", "nonlinear_iterations", "stokes_iterations", "seconds")
 _MOBILITY = tuple(f"mobility_{name}" for name in ("zz", "rr", "rz", "tt", "error_estimate"))
 _BLOCKADE = (
@@ -80,18 +81,20 @@ def unit_of(column: str) -> str:
 
 def table_of(rows: Rows, ions: list[str], records: Mapping[str, Record]) -> Results:
     """A row whose task is not done has the status `pending`."""
-    found = [
-        records.get(key, {"status": "pending"}) if key else {"status": "excluded"}
-        for key in rows.keys
-    ]
+    unsolved = {"": {"status": "excluded"}}
+    found = [records.get(key) or unsolved.get(key, _PENDING) for key in rows.keys]
+    solved = [row for row, key in enumerate(rows.keys) if key in records]
     blockade = rows.blockade and not rows.empty_keys
-    verdicts = [_verdict(*row, blockade) for row in zip(found, rows.messages, strict=True)]
     table = dict(rows.columns)
-    table["status"], table["message"] = np.array(verdicts, dtype=object).T
-    for name in measured_columns(ions):
-        table[name] = np.array([record.get(name, np.nan) for record in found], dtype=float)
-    for name in _BLOCKADE:
-        table[name] = np.array([r.get(name, np.nan) if blockade else np.nan for r in found])
+    table["status"] = np.array([record["status"] for record in found], dtype=object)
+    table["message"] = np.array(rows.messages, dtype=object)
+    for row in solved:
+        verdict = _verdict(found[row], rows.messages[row], blockade)
+        table["status"][row], table["message"][row] = verdict
+    for name in (*measured_columns(ions), *_BLOCKADE):
+        table[name] = np.full(len(found), np.nan)
+        if blockade or name not in _BLOCKADE:
+            table[name][solved] = np.array([found[row].get(name, np.nan) for row in solved], float)
     if rows.empty_keys:
         corrections.add_blockade_of_format_1(table, [records.get(k, {}) for k in rows.empty_keys])
     table["task"] = np.array(rows.keys, dtype=object)
@@ -103,9 +106,16 @@ def table_of(rows: Rows, ions: list[str], records: Mapping[str, Record]) -> Resu
     return table
 
 
+def table_of_run(plan: Plan, run: Path) -> Results:
+    table = table_of(plan.rows, plan.ions, read_records(run)[0])
+    corrections.flag_unequal_baths(table, plan.resolved)
+    return table
+
+
 def _verdict(record: Record, warnings: str, blockade: bool) -> tuple[str, str]:
     """A row's status and message."""
     status, notes = record["status"], [record.get("message", "")]
+    warnings = warnings or record.get("warnings", "")  # a large sweep finds them task by task
     if blockade and status == "ok":
         if shortfall := corrections.missed_blockade(record):
             status, notes = "failed", [shortfall]
@@ -159,19 +169,21 @@ def write_results(run: Path, plan: Plan, table: Results) -> None:
 
 
 def write_csv(path: Path, table: Mapping[str, np.ndarray]) -> None:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(table)
-    columns = (map(_cell, column.tolist()) for column in table.values())
-    writer.writerows(zip(*columns, strict=True))
-    write_whole(path, text.getvalue().encode(errors="replace"))
+    """Only filled cells are formatted: in a large sweep that has just begun, they are few."""
+    columns = []
+    for column in table.values():
+        cells = np.full(len(column), "", dtype=object)
+        filled = np.flatnonzero(column == column)
+        cells[filled] = np.fromiter(map(_cell, column[filled].tolist()), object, len(filled))
+        columns.append(cells.tolist())
+    lines = map(",".join, [map(_cell, table), *zip(*columns, strict=True)])
+    write_whole(path, "".join(f"{line}\n" for line in lines).encode(errors="replace"))
 
 
 def load_results(path: Path) -> Results:
     """From a run directory, as far as it has come, or from a results file alone."""
     if path.is_dir() and ((path / PLAN).exists() or not (path / "results.h5").exists()):
-        plan = plan_of_run(path)
-        return table_of(plan.rows, plan.ions, read_records(path)[0])
+        return table_of_run(plan_of_run(path), path)
     path = path / "results.h5" if path.is_dir() else path
     try:
         with open_hdf5(path) as file:
@@ -179,6 +191,7 @@ def load_results(path: Path) -> Results:
                 name: column.asstr()[()] if column.dtype == object else column[()]
                 for name, column in file["results"].items()
             }
+            corrections.flag_unequal_baths(table, json.loads(file["case"][()]))
             return (
                 table if file.attrs["format_version"] > 1 else corrections.table_of_format_1(table)
             )
@@ -191,6 +204,10 @@ def load_results(path: Path) -> Results:
 
 
 def _cell(value: str | float) -> str:
-    if isinstance(value, str):  # a spreadsheet would run text that looks like a formula
-        return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
-    return "" if value != value else f"{value:.12g}"
+    if not isinstance(value, str):
+        return f"{value:.12g}"
+    if value.startswith(
+        ("=", "+", "-", "@", "\t", "\r")
+    ):  # a spreadsheet would run it as a formula
+        value = f"'{value}"
+    return f'"{value.replace(_QUOTE, 2 * _QUOTE)}"' if _NEEDS_QUOTES.search(value) else value

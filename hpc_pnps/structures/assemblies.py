@@ -42,7 +42,7 @@ def assembled(
         chosen |= np.isin(records["segment"], generator.subchains)
         used |= chosen
         for operator in generator.operators:
-            refuse_too_many(sum(map(len, parts)) + chosen.sum())
+            refuse_too_many(sum(map(len, parts)) + int(chosen.sum()))
             part, move = records[chosen], operator.transform
             part["position_nm"] = part["position_nm"] @ np.array(move.mat.tolist()).T
             part["position_nm"] += np.array(move.vec.tolist()) / 10

@@ -165,7 +165,7 @@ def _pqr_atom(line: str, at: int, contents: Contents, last_serial: str) -> str:
         _note_serial(contents, serial, last_serial)
         if contents.skips(residue, name, at):
             return serial
-        words, trailing = _PQR_FIELDS.findall(f"{letter} {line[record.end() :]}"), []
+        words, trailing = _PQR_FIELDS.findall(f"{letter} {line[record.end() :]}"), list[str]()
         while words[-1][0].isalpha() and len(trailing) < 2:  # a segment, an element or both
             trailing.append(words.pop())
         *chain, number = words[:-5]

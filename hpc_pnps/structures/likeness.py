@@ -38,7 +38,7 @@ def _matched(sites: list[Site], others: list[Site]) -> dict[Site, Site]:
         return {site: site for site in sites}
     if min(len(sites), len(others)) <= least:
         return {}
-    sequences = ([residue for _, residue in each] for each in (sites, others))
-    blocks = SequenceMatcher(None, *sequences, autojunk=False).get_matching_blocks()
+    own, other = ([residue for _, residue in each] for each in (sites, others))
+    blocks = SequenceMatcher(None, own, other, autojunk=False).get_matching_blocks()
     pairs = {sites[a + k]: others[b + k] for a, b, size in blocks for k in range(size)}
     return pairs if len(pairs) > least else {}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def pieces_of(places_nm: np.ndarray, groups: np.ndarray | None = None) -> np.nda
 
     groups = np.arange(len(places_nm)) if groups is None else groups
     pairs = KDTree(places_nm).query_pairs(CONTACT_NM, output_type="ndarray")
-    return np.asarray(_components(groups[pairs], groups.max() + 1)[groups])
+    return np.asarray(_components(groups[pairs], int(groups.max()) + 1)[groups])
 
 
 def made_whole(places_nm: np.ndarray, box_nm: np.ndarray) -> np.ndarray:
@@ -44,7 +45,8 @@ def made_whole(places_nm: np.ndarray, box_nm: np.ndarray) -> np.ndarray:
     inside = places_nm - np.floor(places_nm @ to_box) @ box_nm
     tree = KDTree(inside)
     fragment = _components(tree.query_pairs(_BOND_NM, output_type="ndarray"), len(inside))
-    count, links = fragment.max() + 1, []
+    count = int(fragment.max()) + 1
+    links: list[Any] = []  # each a weight, two fragments, and the box vectors between them
     for step in list(product((-1, 0, 1), repeat=3))[13:]:  # one of each opposite pair
         image = KDTree(inside + step @ box_nm)
         near = tree.sparse_distance_matrix(image, CONTACT_NM, output_type="ndarray")
@@ -59,7 +61,7 @@ def made_whole(places_nm: np.ndarray, box_nm: np.ndarray) -> np.ndarray:
     body, images = np.arange(count), np.zeros((count, 3))
     members = {k: [k] for k in range(count)}
     for _, first, second, step in sorted(links, reverse=True):
-        stays, moves = body[first], body[second]
+        stays, moves = int(body[first]), int(body[second])
         if stays != moves:
             shift = images[first] + step - images[second]
             if len(members[stays]) < len(members[moves]):

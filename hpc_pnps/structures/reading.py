@@ -127,8 +127,8 @@ class _Reader:
                 "with all its atoms, and not a coarse-grained one; or any molecule as a PQR file."
             )
         present = {*records["residue"][~records["polymer"]].tolist()}
-        present = sorted(present | {run.residue for run in self._contents.runs})
-        _refuse_unknown("ligands", ligands, present)
+        present |= {run.residue for run in self._contents.runs}
+        _refuse_unknown("ligands", ligands, sorted(present))
         self._drop(~records["polymer"] & ~np.isin(records["residue"], ligands), _OTHER_MOLECULES)
         if self._contents.has_charges:
             self._warnings += _of_many_small_molecules(self._records)

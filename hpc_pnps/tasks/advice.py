@@ -2,21 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import shapely
 
 from hpc_pnps.case import salts
 from hpc_pnps.case.electrolyte import electrolyte_of
-from hpc_pnps.case.schema import Case, ElectrolyteKeys
+from hpc_pnps.case.keys import flatten
+from hpc_pnps.case.schema import Case, ElectrolyteKeys, Map, Transport
 from hpc_pnps.shapes.baths import expected_shift
 from hpc_pnps.shapes.bodies import body_of, total_charge_e
 from hpc_pnps.shapes.layout import Boundary
 from hpc_pnps.shapes.pores import empty_pore
 from hpc_pnps.shapes.section import SEALED
 from hpc_pnps.shapes.solids import looks_like_a_wall
+from hpc_pnps.tasks.defaults import of_the_temperature
 
 _CURE = "Set reservoir.endless = true, unless you mean this box."
 BOX_WARNING = "The reservoir changes"  # how both the expected and the measured one begin
+PAST_NERNST = (
+    "Between unequal baths, epnp breaks the Nernst limit: its reversal potentials can be 30 to 70 "
+    "% "
+    'too large, and its currents are off with them. Compare with electrolyte.model = "ideal".'
+)
+_AGAINST_NERNST = {"crowding", "diffusivity", "mobility"}  # the corrections that cause it
+_FOR_TRAJECTORIES = ("trajectories", "step_nm", "max_steps", "seed", "filter_kHz")
 
 
 def warnings_for(case: Case) -> list[str]:
@@ -25,7 +37,7 @@ def warnings_for(case: Case) -> list[str]:
         own = ["Your own mesh gets no blockade. Solve a mesh without the molecule too."]
         slip = ["With slip, the accuracy holds only for smooth walls and right-angled corners."]
         own = own * (case.output.blockade is True) + slip * bool(case.pore.slip_length_nm)
-        return own + _of_the_salt(case)
+        return own + _of_the_salt(case) + of_the_temperature(case)
     layout = empty_pore(case)
     warnings = [
         f"The solids seal off some water near (r, z) = ({spot.x:.3g}, {spot.y:.3g}) nm. It holds "
@@ -33,13 +45,13 @@ def warnings_for(case: Case) -> list[str]:
         for spot in (shapely.centroid(m.shape) for m in layout.materials if m.name == SEALED)
     ]
     if layout.protein:  # a pocket under its rim is no fault of the user's
-        warnings = layout.protein.warnings
+        warnings = []
     if case.pore.shape == "outline" and looks_like_a_wall(case.pore.outline):
         warnings.append(
             "The outline looks like a wall r(z), and is closed by a straight line from its top to "
             'its bottom. For a hole with that wall, use pore.shape = "profile" and pore.profile.'
         )
-    warnings += _of_the_salt(case) + _of_the_pressure(case)
+    warnings += _of_the_salt(case) + of_the_temperature(case) + _of_the_pressure(case)
     return warnings if case.reservoir.endless else warnings + _of_the_box(case)
 
 
@@ -77,6 +89,30 @@ def of_the_ideal_model(case: Case) -> str:
     )
 
 
+def passes_nernst(values: Mapping[str, Any]) -> Any:
+    """Tell from dotted keys whether `PAST_NERNST` applies. Each value may be a column of rows."""
+    top, bottom = (values.get(f"electrolyte.{side}concentration_mM") for side in ("", "bottom_"))
+    is_corrected = not _AGAINST_NERNST.issubset(values.get("electrolyte.switch_off", ()))
+    if values.get("electrolyte.model") != "epnp" or bottom is None or not is_corrected:
+        return False
+    return top != bottom
+
+
+def of_the_transport(transport: Transport, region: Map | None) -> list[str]:
+    """Warn of keys that only trajectories use, where there will be none."""
+    changed = flatten(transport, changed_only=True)
+    ignored = [f"transport.{key}" for key in _FOR_TRAJECTORIES if changed.get(key)]
+    if not ignored or (region and region.r_nm and transport.trajectories):
+        return []
+    cure = "Raise transport.trajectories from 0"
+    if not (region and region.r_nm):
+        cure = "They need a [map] with map.r_nm above 0, not the axis alone. Make one"
+    return [
+        f"No trajectories are followed, so there is no trace, and this is ignored: "
+        f"{', '.join(ignored)}. {cure}, or remove the keys."
+    ]
+
+
 def _saltier_mM(case: Case) -> float:
     return max(case.electrolyte.concentration_mM, case.electrolyte.bottom_concentration_mM or 0)
 
@@ -91,6 +127,8 @@ def _of_the_salt(case: Case) -> list[str]:
                 "Check its unit: 10 mS/cm is 1 S/m."
             )
     if keys.model == "epnp":
+        if passes_nernst(flatten(keys, "electrolyte.")):
+            warnings.append(PAST_NERNST)
         if _saltier_mM(case) > (end := 1000 * salts.MEASURED[keys.salt].measured_to_M):
             warnings.append(
                 f"The fit for {keys.salt} ends at {end:g} mM, and is extrapolated."

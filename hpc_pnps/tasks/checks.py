@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 
 from hpc_pnps.case.electrolyte import electrolyte_of
-from hpc_pnps.case.keys import ANGLES, flatten
+from hpc_pnps.case.keys import ANGLES, OFFSETS, flatten
 from hpc_pnps.case.salts import MEASURED, MOST_M
 from hpc_pnps.case.schema import ALL_HOLES, HOLES, Case, Molecule
 from hpc_pnps.errors import InputError
 from hpc_pnps.shapes.pores import empty_pore
+from hpc_pnps.shapes.rounding import GENTLE
 from hpc_pnps.structures.protein import OF_THE_ATOMS, protein_of
 
 LONGEST_ROD_NM = 1000
@@ -82,6 +83,8 @@ def why_unused(case: Case, key: str) -> str | None:
         return (
             "[chemistry] gives those walls their charge; a band of pore.charge_bands keeps its own"
         )
+    if key in OFFSETS and not case.output.measured_iv:
+        return "it is an offset of output.measured_iv, and there is none"
     if key == "solver.order" and case.solver.discretisation != "default":
         return "the paper's discretisation is linear"
     return None
@@ -108,11 +111,12 @@ def check(case: Case) -> None:
         _check_body(case.molecule)
     if case.mesh is None:
         turn, (r, z) = empty_pore(case).gentlest_corner
-        if case.pore.slip_length_nm and turn < math.radians(20):
+        if case.pore.slip_length_nm and turn < GENTLE:  # others have been rounded
             raise InputError(
                 f"pore.slip_length_nm: the wall bends by only {math.degrees(turn):.2g}° at "
-                f"(r, z) = ({r:.4g}, {z:.4g}) nm. Slipping water stops at any corner, but under "
-                "20° no mesh can show that. Straighten the wall there, or use your own curved mesh."
+                f"(r, z) = ({r:.4g}, {z:.4g}) nm, where charged water ends on it, so that corner "
+                "cannot be rounded. Slipping water stops at any corner, but under 20° no mesh can "
+                "show that. Straighten the wall there, or remove pore.water_charge_e_per_nm3."
             )
 
 

@@ -49,14 +49,17 @@ class Setup:
 
     def variant(self, values: Mapping[str, Any]) -> Case:
         """The case with some dotted keys changed, checked."""
+        check(case := self.unchecked_variant(values))
+        return case
+
+    def unchecked_variant(self, values: Mapping[str, Any]) -> Case:
+        """Like `variant`, but without the rules that span several keys."""
         lengths = [value for key, value in values.items() if key in LENGTH_KEYS]
         if self.case.pore.shape in HOLES and lengths:
             values = {**dict.fromkeys(LENGTH_KEYS, lengths[0]), **values}
         if self.case.reservoir.endless:  # perhaps by default
             values = {**values, "reservoir.endless": True}
-        case = validated(Case, with_values(self.tables, values))
-        check(case)
-        return case
+        return validated(Case, with_values(self.tables, values))
 
 
 def load_setup(path: Path, overrides: Mapping[str, Any] | None = None) -> Setup:

@@ -11,8 +11,14 @@ import numpy as np
 from hpc_pnps.case.keys import ANGLES, POSITION_AXES
 from hpc_pnps.case.schema import Case, Molecule
 from hpc_pnps.errors import InputError
-from hpc_pnps.shapes.bodies import body_of
-from hpc_pnps.shapes.clearance import SMALLEST_GAP_NM, SMALLEST_GAP_TO_ATOMS_NM, gaps_nm, room_nm
+from hpc_pnps.shapes.bodies import body_of, is_round
+from hpc_pnps.shapes.clearance import (
+    SMALLEST_GAP_NM,
+    SMALLEST_GAP_TO_ATOMS_NM,
+    deepest_overlaps,
+    gaps_nm,
+    room_nm,
+)
 from hpc_pnps.shapes.pores import empty_pore
 from hpc_pnps.shapes.poses import reduced
 
@@ -25,7 +31,9 @@ def angles_of(molecule: Molecule, columns: Mapping[str, np.ndarray]) -> np.ndarr
     own = (molecule.tilt_deg, molecule.azimuth_deg)
     angles = (columns.get(key, value) for key, value in zip(ANGLES, own, strict=True))
     both = np.broadcast_arrays(*angles, columns["z_nm"])[:2]
-    return np.column_stack(both) * float(not body_of(molecule).is_sphere)
+    radius = columns.get("molecule.radius_nm", molecule.radius_nm)
+    length = columns.get("molecule.length_nm", molecule.length_nm or 2 * radius)
+    return np.column_stack(both) * np.reshape(~is_round(radius, length), (-1, 1))
 
 
 @dataclass
@@ -60,17 +68,24 @@ class Placing:
         return out[gaps_nm(self._layout, self.body, self.poses.at(out)) >= SMALLEST_GAP_NM]
 
     @property
-    def costs(self) -> np.ndarray:
-        """Against a sphere on the axis. A narrow gap needs more cells, and so does a long body."""
-        case, body = self.case, self.body
+    def domain_costs(self) -> np.ndarray:
+        """Return what each row's domain costs, against the cross-section."""
+        case = self.case
         assert case.molecule is not None
         in_3d = (
             ~self.poses.is_axial | (case.solver.dimension == 3) | (case.molecule.mobility is True)
         )
-        narrow = np.floor(np.log2(np.maximum(body.size_nm / self.gaps_nm.clip(1e-3), 1)))
         domain = np.where(in_3d, COST_OF_3D * (2 - self.poses.has_mirror), 1)
-        domain = domain if case.pore.is_revolved else np.full(len(domain), COST_OF_ATOMS)
-        return np.asarray(domain * (1 + 0.1 * narrow) * (body.mean_radius_nm / body.size_nm))
+        return domain if case.pore.is_revolved else np.full(len(domain), COST_OF_ATOMS)
+
+    @property
+    def costs(self) -> np.ndarray:
+        """Against a sphere on the axis. A narrow gap needs more cells, and so does a long body."""
+        body = self.body
+        narrow = np.floor(np.log2(np.maximum(body.size_nm / self.gaps_nm.clip(1e-3), 1)))
+        return np.asarray(
+            self.domain_costs * (1 + 0.1 * narrow) * (body.mean_radius_nm / body.size_nm)
+        )
 
     def check(self) -> None:
         reach, bottom, top = self._layout.box
@@ -84,13 +99,23 @@ class Placing:
                 f'solver.dimension = 2, but {self._name(at)} is off the axis. Use "auto".'
             )
 
-    def why_excluded(self, at: int) -> str:
+    def exclusions(self) -> dict[int, str]:
+        """Say for each row in which the molecule meets a solid where it does, and by how much."""
         least = SMALLEST_GAP_NM if self.case.pore.is_revolved else SMALLEST_GAP_TO_ATOMS_NM
-        if self.gaps_nm[at] >= least - 1e-12:
-            return ""
-        if self.gaps_nm[at] < 0:
-            return f"{self._name(at)} overlaps a solid"
-        return f"{self._name(at)} touches a solid (gap under {least} nm)"
+        (rows,) = np.nonzero(self.gaps_nm < least - 1e-12)
+        if not len(rows):
+            return {}
+        depths, places = deepest_overlaps(self._layout, self.body, self.poses.at(rows))
+        r, z, reasons = np.hypot(*places.T[:2]).round(3), places[:, 2].round(3) + 0.0, {}
+        for k, at in enumerate(rows.tolist()):
+            how = f"touches a solid (gap under {least} nm)"
+            if self.gaps_nm[at] < 0:
+                how = f"overlaps a solid by {max(depths[k], -self.gaps_nm[at]):.2g} nm"
+            where = f"(r, z) = ({r[k]:.4g}, {z[k]:.4g})"
+            if not self.case.pore.is_revolved:
+                where = f"({places[k, 0]:.2f}, {places[k, 1]:.2f}, {z[k]:.2f})"
+            reasons[at] = f"{self._name(at)} {how}, at its wall at {where} nm"
+        return reasons
 
     def _name(self, at: int) -> str:
         (x, y, z), (tilt, azimuth), body = self._places[at], self.angles_deg[at], self.body

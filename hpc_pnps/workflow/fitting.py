@@ -13,7 +13,7 @@ from mpi4py import MPI
 from hpc_pnps._collective import from_root, on_root
 from hpc_pnps.batch.progress import log
 from hpc_pnps.batch.signals import StopRequest
-from hpc_pnps.case.keys import flatten
+from hpc_pnps.case.keys import OFFSETS, flatten
 from hpc_pnps.case.sweep import Axis
 from hpc_pnps.curves.figures import BIAS
 from hpc_pnps.curves.series import errors_of
@@ -85,7 +85,8 @@ class _Rounds:
                 f"{given.source}: {len(names)} keys cannot be fitted to {points} measured point"
                 f"{'s' * (points > 1)}. Vary fewer."
             )
-        self._keys = (*(key for variable in self._variables for key in variable.keys), *against)
+        solved_for = (key for each in self._variables for key in each.keys if key not in OFFSETS)
+        self._keys = (*solved_for, *against)
         self._usual = [flatten(given.case)[key] for key in against]
         plain = make_setup(
             given.tables, {"output.blockade": False, "output.fields": False}, given.source, None
@@ -135,7 +136,11 @@ class _Rounds:
                 answers.append(own["message"][bad][0])
                 continue
             errors = errors_of(own, self.setup.case.solver.accuracy)["current_pA"]
-            answers.append(predicted(self._curves, request.level, own["current_pA"], errors))
+            values = flatten(self.setup.case.output, "output.") | self._by_key(request)
+            offsets = values[OFFSETS[0]], values[OFFSETS[1]]
+            answers.append(
+                predicted(self._curves, request.level, own["current_pA"], errors, offsets)
+            )
         return answers
 
     def _why_impossible(self, request: Request) -> str:
@@ -145,9 +150,13 @@ class _Rounds:
             return str(error).replace("sweep.", "--vary ")
         return ""
 
-    def _points(self, request: Request) -> list[list[float]]:
+    def _by_key(self, request: Request) -> dict[str, float]:
         pairs = zip(self._variables, request.values, strict=True)
-        values = [value for variable, value in pairs for _ in variable.keys]
+        return {key: value for variable, value in pairs for key in variable.keys}
+
+    def _points(self, request: Request) -> list[list[float]]:
+        """An offset only moves the curve, so it needs no rows of its own."""
+        values = [value for key, value in self._by_key(request).items() if key not in OFFSETS]
         return [
             [*values, *self._usual[:k], node, *self._usual[k + 1 :]]
             for k, curve in enumerate(self._curves)

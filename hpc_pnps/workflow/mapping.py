@@ -10,7 +10,7 @@ import numpy as np
 from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.errors import InputError
 from hpc_pnps.shapes.pores import empty_pore
-from hpc_pnps.store.corrections import has_outdated_blockades
+from hpc_pnps.store.corrections import OUTDATED_BLOCKADE, says
 from hpc_pnps.store.plan import plan_of_run, setup_of
 from hpc_pnps.store.results import Results, load_results
 from hpc_pnps.tasks.checks import require_sphere
@@ -56,7 +56,7 @@ def first_positions(setup: Setup, earlier: Rows | None = None) -> np.ndarray:
 
 
 def map_of(setup: Setup, table: Results) -> Interpolant:
-    if has_outdated_blockades(table):
+    if says(table, OUTDATED_BLOCKADE):
         table = {name: values for name, values in table.items() if name != "blockade"}
     return Interpolant(region_of(setup), table, setup.case.solver.accuracy)
 

@@ -11,9 +11,10 @@ from hpc_pnps.case.electrolyte import ions_in
 from hpc_pnps.case.keys import POSITION_AXES, flatten
 from hpc_pnps.case.schema import SET_DNAS_CHARGE
 from hpc_pnps.case.sweep import SALT
-from hpc_pnps.errors import InputError
+from hpc_pnps.errors import InputError, SetupError
 from hpc_pnps.store.files import DamagedError, open_hdf5, set_aside
 from hpc_pnps.store.plan import PLAN, Plan
+from hpc_pnps.structures.protein import was_misread
 from hpc_pnps.tasks.checks import why_unused
 from hpc_pnps.tasks.identity import physics_of
 from hpc_pnps.tasks.loading import Setup
@@ -37,6 +38,11 @@ def resumed(setup: Setup, run: Path) -> tuple[Setup, Rows]:
         if setup.map and "map" in (plan := Plan.read(run)).tables:
             earlier = plan.rows
     rows = first_rows(setup, earlier)
+    if not rows.is_checked:  # tasks that were solved in a smaller sweep keep their warnings
+        with suppress(OSError, DamagedError):
+            before = Plan.read(run).rows
+            known = dict(zip(before.keys, before.messages, strict=True))
+            rows.messages[:] = [known.get(key, "") for key in rows.keys]
     if earlier and setup.flat_axis:
         whole = replace(setup, flat_axis=False)
         if (set((others := first_rows(whole, earlier)).keys) - set(rows.keys)) & set(earlier.keys):
@@ -59,7 +65,7 @@ def plan_for(setup: Setup, rows: Rows) -> Plan:
         resolved |= flatten(setup.map, "map.")
         swept = list(POSITION_AXES)
     ions = [ion.name for ion in ions_in(case.electrolyte, rows.columns.get(SALT, ()))]
-    name, warnings = Path(setup.source).name, _warnings(rows)
+    name, warnings = Path(setup.source).name, list(warnings_of(rows).values())
     return Plan(name, tables, resolved, physics_of(case), swept, ions, warnings, versions(), rows)
 
 
@@ -100,7 +106,19 @@ def refuse_foreign(run: Path) -> None:
             )
 
 
-def _warnings(rows: Rows) -> list[str]:
+def refuse_misread(run: Path, setup: Setup) -> None:
+    """Keep results that rest on a wrong reading of a structure file apart from new ones."""
+    with suppress(SetupError):  # a restart must not need the libraries that read the file
+        if setup.case.pore.shape == "structure" and was_misread(setup.case.pore):
+            raise InputError(
+                f"{run} holds results of an earlier release, which read other atoms or charges "
+                f"from {setup.case.pore.structure}. They may be wrong. Choose a new directory with "
+                "-o."
+            )
+
+
+def warnings_of(rows: Rows) -> dict[str, str]:
+    """Return one warning of each kind."""
     if not any(rows.keys):
-        return ["Every row is excluded: the molecule overlaps a solid everywhere."]
-    return list(rows.warnings.values())
+        return {"excluded": f"Every row is excluded. In the first, {rows.messages[0]}."}
+    return rows.warnings

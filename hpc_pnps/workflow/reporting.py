@@ -24,9 +24,11 @@ from hpc_pnps.report.terminal import ends_of, main_columns, with_gap
 from hpc_pnps.report.tumbling_plot import tumbling_plot
 from hpc_pnps.shapes.pores import layout_of
 from hpc_pnps.store.arrays import SLICE, read_arrays
+from hpc_pnps.store.corrections import says
 from hpc_pnps.store.files import write_whole, writing
 from hpc_pnps.store.plan import Plan, plan_of_run, setup_of
 from hpc_pnps.store.results import Results, load_results
+from hpc_pnps.tasks.advice import PAST_NERNST
 from hpc_pnps.tasks.loading import Setup
 from hpc_pnps.tasks.rows import case_of_row
 from hpc_pnps.workflow import fit_files, transport_files
@@ -45,6 +47,8 @@ def write_report(run: Path, folder: Path) -> Path:
     counts = Counter(table["status"])
     standing = ", ".join(f"{count} {name}" for name, count in counts.most_common())
     notices = list(plan.warnings)
+    if PAST_NERNST not in notices and says(table, PAST_NERNST):
+        notices.append(PAST_NERNST)
     if counts["pending"]:
         notices.insert(0, f"This run is not finished: {counts['pending']} rows are still to solve.")
     if counts["failed"]:

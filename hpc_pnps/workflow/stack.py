@@ -8,6 +8,8 @@ import platform
 import sys
 from importlib import metadata
 
+import numpy as np
+
 import hpc_pnps
 from hpc_pnps._handlers import handlers_kept
 from hpc_pnps.errors import SetupError
@@ -42,6 +44,14 @@ def import_solver() -> None:
     import_mpi()
     for name in ("petsc4py.PETSc", "dolfinx.fem.petsc", "gmsh"):
         _load(name)
+    scalar = np.dtype(sys.modules["petsc4py.PETSc"].ScalarType)
+    if scalar != np.float64:
+        kind = "complex" if scalar.kind == "c" else "real"
+        raise SetupError(
+            f"This PETSc is built for {kind} numbers ({scalar}), and the solver needs real ones in "
+            'double precision. Load such a build: with conda, install "petsc=*=*real*"; with '
+            "Spack, petsc~complex+double."
+        )
 
 
 def import_slepc() -> None:
@@ -50,12 +60,16 @@ def import_slepc() -> None:
 
 
 def _load(name: str) -> None:
+    # DOLFINx hands the command line to its logger, which fails on a name that is not UTF-8.
+    arguments, sys.argv = sys.argv, [each.encode(errors="replace").decode() for each in sys.argv]
     try:
         with handlers_kept():
             importlib.import_module(name)
     except (ImportError, OSError, RuntimeError) as error:
         cure = _GMSH_LIBRARIES if name == "gmsh" and isinstance(error, OSError) else _INSTALL
         raise SetupError(f"This needs {name}, which does not load: {error}. {cure}") from None
+    finally:
+        sys.argv = arguments
 
 
 def versions() -> dict[str, str]:

@@ -26,16 +26,18 @@ def describe_progress(run: Path) -> str:
             records[key] = {"status": "failed", "message": reason}
     done = [key for key in tasks if records.get(key, {}).get("status") == "ok"]
     failed = [key for key in tasks if records.get(key, {}).get("status") == "failed"]
+    excluded = {key for key in tasks if records.get(key, {}).get("status") == "excluded"} | {""}
     to_do = [key for key in tasks if key not in records]
     running = min(running, len(to_do))
     state = (
         "running" if alive else "stopped; run the same command to go on" if to_do else "finished"
     )
+    left_out = sum(key in excluded for key in plan.rows.keys)
     lines = {
         "case": plan.name,
         "state": state,
-        "rows": f"{len(plan.rows.keys)}, of which {plan.rows.keys.count('')} excluded",
-        "tasks": len(tasks),
+        "rows": f"{len(plan.rows.keys)}, of which {left_out} excluded",
+        "tasks": len(tasks.keys() - excluded),
         "done": len(done),
         "running": running,
         "failed": len(failed),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,23 +12,28 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_pnps._collective import all_or_none, from_root, on_root
+from hpc_pnps._interruption import Interrupted, watching
 from hpc_pnps._timing import phase
 from hpc_pnps.assembly.sparsity import loops
 from hpc_pnps.batch.farm import Farm
 from hpc_pnps.batch.progress import log
 from hpc_pnps.batch.signals import StopRequest
+from hpc_pnps.errors import Stopped
 from hpc_pnps.geometry import mmg
 from hpc_pnps.geometry.user_mesh import read_mesh
 from hpc_pnps.store import checkpoints, corrections, proteins
 from hpc_pnps.store.arrays import SLICE, read_arrays
 from hpc_pnps.store.plan import Plan
 from hpc_pnps.store.records import read_records
-from hpc_pnps.store.results import Results, table_of, write_results
+from hpc_pnps.store.results import Results, table_of_run, write_results
 from hpc_pnps.structures.protein import PREPARED, prepared_for
 from hpc_pnps.tasks.loading import Setup
 from hpc_pnps.tasks.rows import Rows, rows_of
 from hpc_pnps.workflow import planning, saved_fields
 from hpc_pnps.workflow.worker import Worker
+
+_QUICK_CHECK_S = 1.0
+_MOST_TO_TABULATE = 10_000  # tasks, after a request to stop; their tables take a second or two
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,8 @@ def opened(
 
     def checked() -> tuple[Setup, Rows]:
         proteins.recall(run)
-        start = planning.resumed(setup, run)
+        planning.refuse_misread(run, setup)
+        start = _planned(setup, run, stop)
         if not setup.case.pore.is_revolved:
             mmg.program()
         if setup.case.mesh is not None:
@@ -87,6 +94,16 @@ def opened(
     PREPARED.update(from_root(world, lambda: prepared_for(setup.case.pore)))
     with Farm(world, run, stop, ranks_per_task) as farm:
         yield Sweep(farm, setup, retry_failed), rows
+
+
+def _planned(setup: Setup, run: Path, stop: StopRequest) -> tuple[Setup, Rows]:
+    """A request to stop ends only a long check, so that a short one leaves its plan behind."""
+    patience = time.monotonic() + _QUICK_CHECK_S
+    try:
+        with watching(lambda: time.monotonic() > patience and bool(stop.reason())):
+            return planning.resumed(setup, run)
+    except Interrupted:
+        raise Stopped(f"stopped by {stop.reason()} while the case was checked.") from None
 
 
 class Sweep:
@@ -109,10 +126,11 @@ class Sweep:
         again = from_root(world, lambda: self._to_solve_again(rows, with_fields))
         to_do = farm.prepare(list(first_rows), self._admit, self._retry_failed, again, shareable)
         if self._plan is not None:
-            for warning in self._plan.warnings:
-                if warning[:20] not in self._warned:
-                    log(f"Warning: {warning}")
-                self._warned.add(warning[:20])
+            told = {note: f"Mutation {note}" for note in rows.notes}
+            told |= {kind: f"Warning: {text}" for kind, text in planning.warnings_of(rows).items()}
+            for kind in (kind for kind in told if kind not in self._warned):
+                log(told[kind])
+            self._warned.update(told)
             ranks = f"{world.size} rank{'s' * (world.size > 1)}"
             log(f"{farm.run}: {len(to_do)} of {len(first_rows)} tasks to do, on {ranks}")
         if not to_do:
@@ -132,6 +150,13 @@ class Sweep:
     def conclude(self, remark: str, plots: bool = True) -> Summary:
         assert self._plan is not None
         run = self._farm.run
+        if self.stopped_by and (done := self._farm.finished_tasks()) > _MOST_TO_TABULATE:
+            raise Stopped(
+                f"stopped by {self.stopped_by}, with {done:,} tasks done and saved. To stop at "
+                "once, "
+                "the tables were not written; read_results and `report` give the rows so far. Run "
+                "the same command again to go on."
+            )
         with self._farm.alone_in_the_directory():
             with phase("I/O"):
                 table = self.table()
@@ -165,7 +190,7 @@ class Sweep:
     def table(self) -> Results:
         """Of the last rows, on rank 0."""
         assert self._plan is not None
-        return table_of(self._plan.rows, self._plan.ions, read_records(self._farm.run)[0])
+        return table_of_run(self._plan, self._farm.run)
 
     def _tasks_with_fields(self, rows: Rows) -> set[str]:
         wanted = self._study.case.output.fields

@@ -29,6 +29,7 @@ from hpc_pnps.store.corrections import TRANSPORT_REVISION
 from hpc_pnps.store.plan import Plan, plan_of_run, setup_of
 from hpc_pnps.store.records import Record, read_records
 from hpc_pnps.store.results import Results, load_results, table_of
+from hpc_pnps.tasks.advice import of_the_transport
 from hpc_pnps.tasks.checks import require_sphere
 from hpc_pnps.tasks.identity import physics_of, without_molecule
 from hpc_pnps.tasks.loading import Setup, naming
@@ -137,6 +138,7 @@ def _prepare(run: Path, overrides: Mapping[str, Any]) -> _Job:
             raise InputError(f"--set {key}: only transport keys can change once a run is solved.")
     plan = plan_of_run(run)
     job = _Job(setup_of(plan, dict(overrides)), load_results(run))
+    job.remarks += of_the_transport(job.setup.transport, job.setup.map)
     with naming(str(run)):
         require_sphere(job.setup.case, "transport")
         if job.setup.case.molecule is None or job.setup.case.mesh or "z_nm" not in plan.swept:

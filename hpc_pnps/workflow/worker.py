@@ -24,7 +24,7 @@ from hpc_pnps.simulation.task import Simulator, Solved, Supervisor
 from hpc_pnps.store import checkpoints
 from hpc_pnps.store.arrays import SLICE, write_arrays
 from hpc_pnps.tasks.loading import Setup
-from hpc_pnps.tasks.rows import Rows, case_of_row
+from hpc_pnps.tasks.rows import Rows, case_of_row, checked_row
 from hpc_pnps.workflow import saved_fields
 
 
@@ -48,10 +48,17 @@ class Worker:
         if self._simulator.comm is not task.comm:
             self._simulator = Simulator(task.comm)
         row = self._first_rows[task.key]
+        status, message = "ok", ""
+        if not self._rows.is_checked:
+            status, message = checked_row(self._study, self._rows, row)
+        if status != "ok":
+            return {"status": status, "message": message}
         case = case_of_row(self._study, self._rows, row)
         supervisor = _Checkpointer(task, self._run, case, row)
         with telling(supervisor.doing) if task.speaks else nullcontext():
             solved = self._simulator.solve(case, supervisor)
+            if message:
+                solved.record["warnings"] = message
             task.note_stage("solved")
             self._save_extras(task, case, solved)
         return solved.record
