@@ -114,7 +114,7 @@ class Pore(Keys):
     profile: tuple[tuple[Coordinate, Coordinate], ...] = _key(
         (), "`profile`: a file of the open radius against z, or (r, z) points in nm."
     )
-    structure: str = _key("", "`structure`: a PDB, mmCIF or PQR file, gzipped or not.")
+    structure: str = _key("", "`structure`: a PDB, mmCIF, PQR, GRO or CRD file, gzipped or not.")
     structure_sha256: str = _key("", "That file's checksum. It is filled in for you.")
     surface: Literal["averaged", "atomic"] = _key(
         "averaged", "Of a structure: averaged about its axis, or as it is, in 3D."
