@@ -187,6 +187,29 @@ def test_a_tensor_that_tilts_off_a_wall_drives_no_flux_along_it():
     assert abs(sums[1] / sums[0]) < 0.05
 
 
+def test_an_anisotropic_tensor_drives_no_flux_along_a_curved_wall():
+    # Without a force, molecules fill a sphere evenly, so that the mean of z² is a fifth.
+    field = field_with(lambda r, z: (0, 0), lambda r, z: (0.2, 0.2, 1, 0))
+    sphere = shapely.Point(0, 0).buffer(1, quad_segs=64) & shapely.box(0, -1, 1, 1)
+    dynamics, random = Dynamics(field, sphere, 1, 1, 0.15), np.random.default_rng(0)
+    r, z, squares = np.full(4000, 0.5), np.zeros(4000), []
+    for _ in range(1500):
+        r, z, _, _ = dynamics.advance(r, z, random)
+        squares.append(np.mean(z**2))
+    assert np.mean(squares[300:]) == pytest.approx(0.2, rel=0.01)
+
+
+def test_an_exit_that_is_touched_between_two_steps_counts():
+    # Free diffusion from 1, between ends at 0 and 4 that absorb.
+    field = field_with(lambda r, z: (0, 0), lambda r, z: (1, 1, 0.5, 0))
+    dynamics = Dynamics(field, shapely.box(0, -3, 1, 7), 1, 1, 0.3)
+    events = dynamics.follow(
+        np.full(40_000, 0.5), np.ones(40_000), (0, 4), (0, 4), np.random.default_rng(0), 10**5
+    )
+    assert np.mean(events.side == 1) == pytest.approx(0.25, abs=0.006)
+    assert events.time_ns.mean() == pytest.approx(3, rel=0.02)
+
+
 def test_trajectories_in_a_narrow_tube_take_the_1d_time():
     def slowness(z):
         return 1 + 0.5 * np.sin(z)

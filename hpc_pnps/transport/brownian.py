@@ -2,7 +2,7 @@
 
 Each step is Euler and Maruyama's in 3D, dx = (D F / kT + ∇·D) dt + √(2D dt) ξ, taken in the
 molecule's own (r, θ, z) frame. The time step varies with position, so that every step has about
-the same length. A step into a wall is mirrored back.
+the same length. A step into a wall is mirrored back along the conormal D n.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ import shapely
 from hpc_pnps.errors import SolveError
 
 _MOST_CELLS = 400_000
+_OVERSHOOT = 0.5826  # -ζ(1/2) / √(2π): how far past a plane a Gaussian walk ends, in its steps
 TRACED = 250  # molecules of a batch whose current is recorded
 
 Field = Callable[[np.ndarray], Mapping[str, np.ndarray]]  # at (r, z) rows, by column name
@@ -80,6 +81,7 @@ class Dynamics:
         ]
         columns = [drift_r * dt, drift_z * dt, *noise, dt, at["current_pA"]]
         self._steps = np.stack(columns, axis=2).reshape(-1, len(columns)).astype(np.float32)
+        self._overshoot = _OVERSHOOT * np.sqrt(2 * dt * zz).ravel()
         self._walls = _wall_table(free, grid, field)
         if not (np.isfinite(self._steps).all() and np.isfinite(self._walls).all()):
             raise SolveError("the map has no force or mobility at some places")
@@ -96,11 +98,9 @@ class Dynamics:
         new_r = np.sqrt(outward * outward + sideways * sideways)
         new_z = z + (drift_z + rz * across + zz * along)
 
-        room, off_r, off_z = self._room(new_r, new_z)
-        hit = np.flatnonzero(room < 0)
+        hit = np.flatnonzero(self._room(new_r, new_z)[0] < 0)
         if len(hit):
-            back_r = np.abs(new_r[hit] - 2 * room[hit] * off_r[hit])
-            back_z = new_z[hit] - 2 * room[hit] * off_z[hit]
+            back_r, back_z = self._mirrored(new_r[hit], new_z[hit])
             cornered = self._room(back_r, back_z)[0] < 0
             new_r[hit], new_z[hit] = (
                 np.where(cornered, r[hit], back_r),
@@ -118,12 +118,16 @@ class Dynamics:
         most_steps: int,
         monitor: Callable[[], None] = lambda: None,
     ) -> Events:
-        """Until each molecule passes below the first exit or above the second."""
+        """Until each molecule passes below the first exit or above the second.
+
+        A path can touch an exit between two steps. So each exit is moved in by the mean overshoot,
+        which removes the error of first order in the step.
+        """
         count, steps = len(r), 0
         side, totals = np.zeros(count, int), np.zeros((3, count))
         active, sums = np.arange(count), np.zeros((3, count))  # time, dwell, charge
         frames: list[np.ndarray] = []
-        stride = 4
+        stride, middle, half = 4, sum(exits_nm) / 2, (exits_nm[1] - exits_nm[0]) / 2
         for step in range(most_steps):
             if step % 2000 == 1999:
                 monitor()
@@ -138,9 +142,9 @@ class Dynamics:
             sums[1] += (dwell := dt * inside)
             sums[2] += dwell * current
             steps += len(active)
-            gone = (z < exits_nm[0]) | (z > exits_nm[1])
+            gone = np.abs(z - middle) + self._overshoot.take(self._index(r, z)) > half
             if gone.any():
-                side[active[gone]] = np.where(z[gone] < exits_nm[0], -1, 1)
+                side[active[gone]] = np.where(z[gone] < middle, -1, 1)
                 totals[:, active[gone]] = sums[:, gone]
                 r, z, active, sums = r[~gone], z[~gone], active[~gone], sums[:, ~gone]
                 if len(active) == 0:
@@ -150,6 +154,18 @@ class Dynamics:
         traces = [record[1:, record[0] == index] for index in range(min(count, TRACED))]
         mean = totals[2] / np.where(totals[1] > 0, totals[1], np.nan)
         return Events(side, totals[0], totals[1], mean, traces, steps)
+
+    def _mirrored(self, r: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Points behind a wall, mirrored in the point of it whose conormal passes through them.
+
+        The nearest point has another conormal if the wall is curved. That one would drive a flux
+        along the wall, of first order in the step.
+        """
+        room, off_r, off_z = self._room(r, z)
+        pivot = self._index(np.abs(r - room * off_r), z - room * off_z)
+        offset, normal_r, normal_z, off_r, off_z = self._walls.take(pivot, axis=0).T
+        room = offset + normal_r * r + normal_z * z
+        return np.abs(r - 2 * room * off_r), z - 2 * room * off_z
 
     def _index(self, r: np.ndarray, z: np.ndarray) -> np.ndarray:
         i = np.minimum((r / self._cell).astype(np.intp), self._shape[0] - 1)

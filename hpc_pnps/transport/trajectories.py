@@ -18,6 +18,7 @@ from hpc_pnps.transport.force_map import Interpolant
 BATCH = 1000
 FEWEST_CROSSINGS = 5  # to give their means
 _TRACES_KEPT, _TRACE_POINTS = 4, 400
+_RIM_FACETS = 64  # in a quarter turn. The conormal jumps between them, which long facets would show
 
 Batch = dict[str, Any]  # plain lists, for JSON
 
@@ -55,7 +56,7 @@ class Release:
             box = shapely.box(0, low, region.extent.r_nm, high)
             self._dynamics[step] = Dynamics(
                 self._field.at,
-                box - region.layout.solid.buffer(region.keep_off_nm, quad_segs=16),
+                box - region.layout.solid.buffer(region.keep_off_nm, quad_segs=_RIM_FACETS),
                 self._channel.bulk_diffusivity_nm2_per_ns,
                 self._channel.electrolyte.kT_pN_nm,
                 step,
