@@ -85,6 +85,7 @@ class Dynamics:
         self._walls = _wall_table(free, grid, field)
         if not (np.isfinite(self._steps).all() and np.isfinite(self._walls).all()):
             raise SolveError("the map has no force or mobility at some places")
+        self._walls = self._along_conormals(*grid.T)
 
     def advance(
         self, r: np.ndarray, z: np.ndarray, random: np.random.Generator
@@ -98,9 +99,11 @@ class Dynamics:
         new_r = np.sqrt(outward * outward + sideways * sideways)
         new_z = z + (drift_z + rz * across + zz * along)
 
-        hit = np.flatnonzero(self._room(new_r, new_z)[0] < 0)
+        room, off_r, off_z = self._room(new_r, new_z)
+        hit = np.flatnonzero(room < 0)
         if len(hit):
-            back_r, back_z = self._mirrored(new_r[hit], new_z[hit])
+            back_r = np.abs(new_r[hit] - 2 * room[hit] * off_r[hit])
+            back_z = new_z[hit] - 2 * room[hit] * off_z[hit]
             cornered = self._room(back_r, back_z)[0] < 0
             new_r[hit], new_z[hit] = (
                 np.where(cornered, r[hit], back_r),
@@ -128,6 +131,7 @@ class Dynamics:
         active, sums = np.arange(count), np.zeros((3, count))  # time, dwell, charge
         frames: list[np.ndarray] = []
         stride, middle, half = 4, sum(exits_nm) / 2, (exits_nm[1] - exits_nm[0]) / 2
+        clear = half - self._overshoot.max()
         for step in range(most_steps):
             if step % 2000 == 1999:
                 monitor()
@@ -142,7 +146,10 @@ class Dynamics:
             sums[1] += (dwell := dt * inside)
             sums[2] += dwell * current
             steps += len(active)
-            gone = np.abs(z - middle) + self._overshoot.take(self._index(r, z)) > half
+            gone = np.abs(z - middle) > clear
+            if gone.any():  # few are near an exit, so only they are looked up
+                overshoot = self._overshoot.take(self._index(r[gone], z[gone]))
+                gone[gone] = np.abs(z[gone] - middle) + overshoot > half
             if gone.any():
                 side[active[gone]] = np.where(z[gone] < middle, -1, 1)
                 totals[:, active[gone]] = sums[:, gone]
@@ -155,17 +162,17 @@ class Dynamics:
         mean = totals[2] / np.where(totals[1] > 0, totals[1], np.nan)
         return Events(side, totals[0], totals[1], mean, traces, steps)
 
-    def _mirrored(self, r: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points behind a wall, mirrored in the point of it whose conormal passes through them.
+    def _along_conormals(self, r: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The wall table, given the cells' centres. Each that lies behind a wall takes the row of
+        the wall's point whose conormal passes through it.
 
-        The nearest point has another conormal if the wall is curved. That one would drive a flux
-        along the wall, of first order in the step.
+        On a curved wall the nearest point has another conormal. To mirror along that one would
+        drive a flux along the wall, of first order in the step.
         """
         room, off_r, off_z = self._room(r, z)
-        pivot = self._index(np.abs(r - room * off_r), z - room * off_z)
-        offset, normal_r, normal_z, off_r, off_z = self._walls.take(pivot, axis=0).T
-        room = offset + normal_r * r + normal_z * z
-        return np.abs(r - 2 * room * off_r), z - 2 * room * off_z
+        rows = self._walls[self._index(np.abs(r - room * off_r), z - room * off_z)]
+        behind = (room < 0) & (rows[:, 0] + rows[:, 1] * r + rows[:, 2] * z < 0)
+        return np.where(behind[:, None], rows, self._walls)
 
     def _index(self, r: np.ndarray, z: np.ndarray) -> np.ndarray:
         i = np.minimum((r / self._cell).astype(np.intp), self._shape[0] - 1)
