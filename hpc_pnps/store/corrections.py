@@ -15,6 +15,8 @@ from hpc_pnps.tasks.advice import PAST_NERNST, passes_nernst
 
 # Part of the key of all that `transport` stores. Raise it when its figures are corrected.
 TRANSPORT_REVISION = 2
+# The same for trajectories alone, where stored figures stay within their errors.
+TRAJECTORY_REVISION = 2
 OUTDATED_TRANSPORT = (
     "The transport figures in this run are from an earlier release, whose rates could be several "
     "times off. Run `transport` again."

@@ -25,7 +25,7 @@ from hpc_pnps.errors import InputError, SolveError, Stopped
 from hpc_pnps.simulation.empty_pore import sampled_fields
 from hpc_pnps.simulation.task import Simulator
 from hpc_pnps.store.arrays import read_arrays, write_arrays
-from hpc_pnps.store.corrections import TRANSPORT_REVISION
+from hpc_pnps.store.corrections import TRAJECTORY_REVISION, TRANSPORT_REVISION
 from hpc_pnps.store.plan import Plan, plan_of_run, setup_of
 from hpc_pnps.store.records import Record, read_records
 from hpc_pnps.store.results import Results, load_results, table_of
@@ -239,7 +239,7 @@ def _plan_trajectories(job: _Job, force_map: Interpolant) -> None:
     job.release = trajectories.Release(force_map, channel, settings)
     assert job.setup.map is not None
     basis = [list(job.table["task"]), job.setup.map.model_dump(), job.release.step_nm]
-    basis += [settings.start, settings.seed, settings.max_steps]
+    basis += [settings.start, settings.seed, settings.max_steps, TRAJECTORY_REVISION]
     basis += [
         force_map.has_blockade,
         force_map.at(force_map.region.candidates[::97])["F_z_pN"].round(6).tolist(),
