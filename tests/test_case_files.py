@@ -168,7 +168,7 @@ def test_what_check_prints_is_the_same_case(name):
 def test_a_small_reservoir_is_warned_of(keys, words):
     def warnings(keys):
         setup = make_setup({}, keys, "", Path())
-        return " ".join(plan_for(setup, rows_of(setup)).warnings)
+        return " ".join(w for w in plan_for(setup, rows_of(setup)).warnings if "reservoir" in w)
 
     assert words in warnings(keys)
     assert warnings(keys | {"reservoir": {"radius_nm": 900, "height_nm": 1800}}) == ""

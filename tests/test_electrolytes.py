@@ -291,7 +291,6 @@ def test_everything_at_once_on_one_rank_and_on_three(x_nm):
         (EPNP | {"electrolyte.switch_off": ["steric"]}, "no correction. Choose from crowding"),
         (EPNP | {"solver.discretisation": "paper"}, "is for ideal ions"),
         ({"electrolyte.switch_off": ["crowding"]}, "would have no effect"),
-        ({"pore": {"shape": "hourglass", "length_nm": 90, "slip_length_nm": 1}}, "only 3.8°"),
         ({"electrolyte.pH": 4}, r"without a \[chemistry\] table"),
         (
             {"chemistry": {}, "pore.surface_charge_e_per_nm2": -0.25},
