@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -52,13 +53,19 @@ def all_or_none[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 def largest(comm: MPI.Comm, values: np.ndarray) -> float:
     """The largest magnitude on any rank; infinite if any entry is not a number."""
+    from mpi4py import MPI
+
     local = float(np.abs(values).max(initial=0.0))
-    return max(comm.allgather(local if np.isfinite(local) else np.inf))
+    comm.Allreduce(
+        MPI.IN_PLACE, found := np.array(local if np.isfinite(local) else np.inf), MPI.MAX
+    )
+    return float(found)
 
 
 def total(comm: MPI.Comm, values: np.ndarray) -> float:
     """The sum over all ranks."""
-    return float(comm.allreduce(float(np.sum(values))))
+    comm.Allreduce(np.array(np.sum(values), float), found := np.zeros(()))
+    return float(found)
 
 
 def rest_until_all_arrive(
@@ -75,16 +82,39 @@ def rest_until_all_arrive(
     return True
 
 
+class Route:
+    """Sends the rows of arrays to the ranks given for them, with no pickling. All is collective."""
+
+    def __init__(self, comm: MPI.Comm, ranks: np.ndarray) -> None:
+        self._comm, self._order = comm, np.argsort(ranks, kind="stable")
+        self._sent = np.bincount(ranks, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """Return the rows that come to this rank, in the order of their senders."""
+        return self._exchanged(rows[self._order], self._sent, self._received)
+
+    def reply(self, answers: np.ndarray) -> np.ndarray:
+        """Take an answer for each row that came, and return those for the rows that were sent."""
+        back = self._exchanged(answers, self._received, self._sent)
+        in_order = np.empty_like(back)
+        in_order[self._order] = back
+        return in_order
+
+    def _exchanged(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        width, found = (
+            math.prod(rows.shape[1:]),
+            np.empty((received.sum(), *rows.shape[1:]), rows.dtype),
+        )
+        self._comm.Alltoallv([np.ascontiguousarray(rows), width * sent], [found, width * received])
+        return found
+
+
 def fetch_rows(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Rows, by global index, of an array whose consecutive pieces lie on consecutive ranks."""
     if comm.size == 1:
         return rows[wanted]
     starts = np.cumsum([0, *comm.allgather(len(rows))])
-    holder = np.searchsorted(starts, wanted, side="right") - 1
-    order = np.argsort(holder, kind="stable")
-    cuts = np.cumsum(np.bincount(holder, minlength=comm.size))[:-1]
-    asked = comm.alltoall(np.split(wanted[order], cuts))
-    answers = comm.alltoall([rows[indices - starts[comm.rank]] for indices in asked])
-    fetched = np.empty((len(wanted), *rows.shape[1:]), rows.dtype)
-    fetched[order] = np.concatenate(answers)
-    return fetched
+    route = Route(comm, np.searchsorted(starts, wanted, side="right") - 1)
+    return route.reply(rows[route.send(wanted) - starts[comm.rank]])

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from hpc_pnps.errors import Stopped
 
 if TYPE_CHECKING:
@@ -32,7 +34,11 @@ def is_wanted(comm: MPI.Comm | None = None) -> bool:
     """On any rank of `comm`, or else on this one."""
     if not _watchers:
         return False
-    return _watchers[-1]() if comm is None else any(comm.allgather(_watchers[-1]()))
+    wanted = _watchers[-1]()
+    if comm is None:
+        return wanted
+    comm.Allreduce(np.array(int(wanted)), count := np.array(0))
+    return bool(count)
 
 
 def check(comm: MPI.Comm | None = None) -> None:

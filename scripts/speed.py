@@ -121,7 +121,7 @@ def kernels() -> None:
             show(f"{row}: residual", lambda r=residual: assemble(r), flops(residual, False), peak)
             (form,), lower = equations.jacobian(row, row), row == "velocity"
             pattern = equations.meshes.pattern(form.spaces, lower)
-            entries = np.zeros(len(pattern.columns) * 9**lower, np.float32 if lower else float)
+            entries = np.zeros(pattern.room([3**lower] * 2)[0], np.float32 if lower else float)
             work = flops(form, True, 2 / 3 if lower else 1)
             show(
                 f"{row}: matrix",
@@ -131,7 +131,7 @@ def kernels() -> None:
             )
             matrix, size = (
                 jacobian.block(row, row, False, True),
-                entries.nbytes + pattern.columns.nbytes,
+                entries.nbytes + pattern.diagonal.columns.nbytes,
             )
             x, y = matrix.createVecs()
             x.set(1.0)

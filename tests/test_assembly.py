@@ -136,8 +136,8 @@ def test_the_lower_triangle_acts_as_the_whole_matrix(comm, dimension, rounded, t
         np.random.default_rng(0),
     )
     forms, fixed = equations.jacobian("velocity", "velocity"), equations.fixed["velocity"]
-    whole = matrix_of(equations.meshes, forms, blocked=True)
-    constrain(whole, fixed)
+    constrain(plain := matrix_of(equations.meshes, forms), fixed)
+    whole = plain.convert("baij", PETSc.Mat())  # whose sweeps go node by node too
     half = SymmetricMatrix(equations.meshes.pattern(forms[0].spaces, True), dimension, rounded)
     half.fill(forms, fixed)
     ours, kinds = PETSc.Mat().createPython(whole.size, half, comm), PETSc.Mat.SORType

@@ -87,6 +87,79 @@ def test_a_rank_that_owns_no_water(solver):
     assert error_between(row_of("case.run"), row_of("one")) < 1e-4
 
 
+MATRICES = """
+from itertools import product
+import numpy as np
+from hpc_pnps.cli import runtime
+world = runtime.world()
+from dolfinx import fem
+from hpc_pnps import load_case
+from hpc_pnps.physics.binding import assemble
+from hpc_pnps.physics.spaces import owned
+from hpc_pnps.simulation.first_mesh import first_mesh
+from hpc_pnps.simulation.level import Level
+from hpc_pnps.simulation.problem import Problem
+from hpc_pnps.solvers.blocks import Jacobian
+from hpc_pnps.solvers.smoothing import ColumnSmoother
+
+keys = {"molecule.position_nm": [0.2, 0, 2], "solver.accuracy": 0.2}
+keys |= {"pore.slip_length_nm": 1, "electrolyte.concentration_mM": 5000}
+problem = Problem.of(load_case(keys))
+level = Level(problem, first_mesh(world, problem))
+equations, random, checked = level.equations, np.random.default_rng(world.rank), 0
+
+def noise(name):
+    values = fem.Function(equations.fields[name].function_space)
+    values.x.array[:] = random.normal(0, 0.1, values.x.array.size)
+    values.x.array[equations.fixed[name]] = 0
+    values.x.scatter_forward()
+    return values
+
+with level.workspace() as workspace:
+    jacobian = Jacobian(workspace, equations)
+    for _ in range(2):  # the second time, into the same matrices
+        for name, field in equations.fields.items():
+            field.x.array[:] = noise(name).x.array
+        for row, column in product(equations.fields, repeat=2):
+            if matrix := jacobian.block(row, column, False, True):
+                given, (x, y) = noise(column), matrix.createVecs()
+                x.setArray(owned(given))
+                matrix.mult(x, y)
+                exact = assemble(*equations.jacobian(row, column), acting_on=given.x.array)
+                exact[equations.fixed[row]] = 0
+                miss = np.abs(y.array_r - exact[: y.local_size]).max(initial=0)
+                within = 1e-5 if row == column == "velocity" else 1e-11  # single precision
+                assert miss <= within * y.norm(3), (row, column, miss)
+                checked += 1
+    for name in ("ion0", "velocity"):
+        space = equations.fields[name].function_space
+        matrix = jacobian.block(name, name, False, False)
+        columns = equations.meshes.columns(space)
+        smoother = ColumnSmoother(workspace, columns, space.dofmap.bs)
+        # Hold the block of a column that crosses ranks against a product with a unit vector.
+        end, (x, y), asked = matrix.getOwnershipRange()[1], matrix.createVecs(), []
+        for unknowns, blocks in zip(smoother._blocks, smoother._submatrices(matrix)):
+            asked += [pair for pair in zip(unknowns, blocks) if pair[0][-1] >= end][:1]
+        assert (asked := world.allreduce(asked))
+        for unknowns, block in asked:
+            x.setArray(np.arange(*x.owner_range) == unknowns[-1])
+            matrix.mult(x, y)
+            whole = np.concatenate(world.allgather(y.array_r.copy()))
+            assert np.allclose(block[:, -1], whole[unknowns], 1e-6, 0)
+print(checked if world.rank == 0 else "", end="")
+"""
+
+
+def test_every_matrix_on_three_ranks_acts_as_its_form_does():
+    assert int(pnps(program=("-c", MATRICES), ranks=3, MPIR_CVAR_ENABLE_HEAVY_YIELD=1)[0]) >= 30
+
+
+def test_an_error_of_petsc_on_all_ranks_is_tried_again_as_on_one():
+    case = case_file("solver.estimate_error = false\nsolver.petsc.pnp_pc_type = 'no-such'")
+    pnps("run", case, "--ranks-per-task", 2, ranks=2)
+    assert "needed safer settings: PETSc failed" in row_of("case.run")["message"]
+
+
 def test_fields_reopen_on_another_rank_count(comm):
     from hpc_pnps.simulation.fields import sample
 

@@ -191,18 +191,8 @@ void find_columns(int rows, int nodes, int cells, int tests, int trials, int low
     starts[rows] = used;
 }
 
-/* Hand whole rows to PETSc's MatSetValuesBlocked, whose integers have `bytes` each. */
-int add_rows(void *add, int bytes, int mode, void *matrix, int rows, int block,
-             const int64_t *row_numbers, const int64_t *column_numbers, const int64_t *starts,
-             const int *columns, const double *values) {
-#define ROWS(Int)                                                                            \
-    for (int row = 0; row < rows && !error; row++) {                                         \
-        Int count = starts[row + 1] - starts[row], number = row_numbers[row], at[count + 1]; \
-        for (int k = 0; k < count; k++) at[k] = column_numbers[columns[starts[row] + k]];    \
-        error = ((int (*)(void *, Int, Int *, Int, Int *, const double *, int))add)(         \
-            matrix, 1, &number, count, at, values + block * starts[row], mode);              \
-    }
-    int error = 0;
-    if (bytes == 4) { ROWS(int32_t) } else { ROWS(int64_t) }
-    return error;
+/* Close the gaps that `count` values leave. `holes` lists them in order, and then the end. */
+void squeeze(double *values, int count, const int64_t *holes) {
+    for (int k = 0; k < count; k++)
+        memmove(values + holes[k] - k, values + holes[k] + 1, (holes[k + 1] - holes[k] - 1) * sizeof(double));
 }

@@ -1,6 +1,7 @@
-"""A symmetric matrix on one rank, in a half or a quarter of the memory that PETSc's takes.
+"""A symmetric matrix in a half or a quarter of the memory that PETSc's takes.
 
-Smoothing is bound by the speed of memory, and so is faster by as much.
+Smoothing is bound by the speed of memory, and so is faster by as much. Each rank stores the lower
+triangle between its own nodes. The few entries that tie them to other ranks' are PETSc's.
 """
 
 from __future__ import annotations
@@ -13,9 +14,15 @@ from petsc4py import PETSc
 
 from hpc_pnps._compilation import compiled, pointer
 from hpc_pnps.assembly.integrals import Integral
+from hpc_pnps.assembly.interface import Rows
 from hpc_pnps.assembly.sparsity import Pattern
 
 _PADDING = 4
+
+
+def symmetric_kernels(width: int, rounded: bool) -> ctypes.CDLL:
+    head = f"typedef {'float' if rounded else 'double'} Real;\n#define WIDTH {width}\n"
+    return compiled("assembly/symmetric.c", head=head)
 
 
 class SymmetricMatrix:
@@ -25,30 +32,55 @@ class SymmetricMatrix:
     """
 
     def __init__(self, pattern: Pattern, width: int, rounded: bool) -> None:
-        self._pattern, self._width, self._nodes = pattern, width, len(pattern.starts) - 1
-        real = np.float32 if rounded else np.float64
-        head = f"typedef {'float' if rounded else 'double'} Real;\n#define WIDTH {width}\n"
-        self._code = compiled("assembly/symmetric.c", head=head)
-        self._values = np.zeros(len(pattern.columns) * width**2 + _PADDING, real)
+        rows, widths = pattern.diagonal, [width, width]
+        self._pattern, self._width, self._nodes = pattern, width, len(rows.starts) - 1
+        real, (room, outer) = np.float32 if rounded else np.float64, pattern.room(widths)
+        self._code = symmetric_kernels(width, rounded)
+        self._values, self._outer = np.zeros(room + _PADDING, real), np.zeros(outer)
         self._inverses = np.empty((self._nodes, width, width), real)
         self._scratch = np.empty((2, self._nodes, 4), real)
-        arrays = pattern.starts, pattern.columns, self._values, self._inverses, *self._scratch
+        arrays = rows.starts, rows.columns, self._values, self._inverses, *self._scratch
         self._matrix = (ctypes.c_void_p * len(arrays))(*map(pointer, arrays))
+        self._coupling: PETSc.Mat | None = None  # to the nodes of other ranks
+        if pattern.mesh.comm.size > 1:
+            empty = Rows(0 * rows.starts, rows.columns[:0])
+            self._coupling = pattern.in_petsc(empty, self._outer, self._outer, widths)
+            self._rest = self._coupling.createVecLeft()
+
+    def destroy(self, _mat: PETSc.Mat) -> None:
+        if self._coupling is not None:
+            self._coupling.destroy()
+            self._rest.destroy()
 
     def fill(self, forms: Sequence[Integral], fixed: np.ndarray) -> None:
-        """With the sum of some bilinear forms, and the identity for the fixed unknowns."""
+        """Sum some bilinear forms, with the identity for the fixed unknowns. Collective."""
         self._values[:] = 0
         for form in forms:
             form.add_entries(self._values, self._pattern)
+        self._pattern.complete(self._values, self._outer, [self._width] * 2)
         mask = np.zeros(self._nodes * self._width, bool)
-        mask[fixed] = True
+        mask[fixed[fixed < len(mask)]] = True
         self._code.constrain(self._matrix, self._nodes, pointer(mask))
-        self._inverses[:] = np.linalg.inv(
-            self.blocks(np.arange(len(mask)).reshape(self._nodes, -1))
-        )
+        if self._coupling is not None:
+            self._coupling.assemble()
+            self._rest.setArray(~mask)
+            self._coupling.diagonalScale(self._rest, self._rest)
+        own = np.arange(len(mask)).reshape(self._nodes, self._width)
+        self._inverses[:] = np.linalg.inv(self._own_blocks(own))
 
     def blocks(self, unknowns: np.ndarray) -> np.ndarray:
-        """The submatrix for each row of `unknowns`."""
+        """Return this rank's rows of the submatrix for each row of global `unknowns`."""
+        first = self._coupling.getOwnershipRange()[0] if self._coupling else 0
+        is_own = (unknowns >= first) & (unknowns < first + self._nodes * self._width)
+        blocks = self._own_blocks(np.where(is_own, unknowns - first, 0))
+        blocks *= is_own[:, :, None] & is_own[:, None]
+        for at in np.flatnonzero(~is_own.all(axis=1)):
+            assert self._coupling is not None
+            columns = unknowns[at].astype(PETSc.IntType)
+            blocks[at, is_own[at]] += self._coupling.getValues(columns[is_own[at]], columns)
+        return blocks
+
+    def _own_blocks(self, unknowns: np.ndarray) -> np.ndarray:
         unknowns = np.ascontiguousarray(unknowns, np.int64)
         blocks = np.zeros((*unknowns.shape, unknowns.shape[1]))
         self._code.extract(self._matrix, *unknowns.shape, pointer(unknowns), pointer(blocks))
@@ -57,6 +89,8 @@ class SymmetricMatrix:
     def mult(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         with x.getBuffer(readonly=True) as given, y as product:
             self._code.multiply(self._matrix, self._nodes, pointer(given), pointer(product))
+        if self._coupling is not None:
+            self._coupling.multAdd(x, y, y)
 
     def SOR(
         self,
@@ -72,7 +106,11 @@ class SymmetricMatrix:
         kinds = PETSc.Mat.SORType
         forward = kind & (kinds.FORWARD_SWEEP | kinds.LOCAL_FORWARD_SWEEP)
         backward = kind & (kinds.BACKWARD_SWEEP | kinds.LOCAL_BACKWARD_SWEEP)
-        with b.getBuffer(readonly=True) as load, x as values:
-            for done in range(sweeps * local_sweeps):
-                ways = 0 if done else kind & kinds.ZERO_INITIAL_GUESS, forward, backward
+        for done in range(sweeps * local_sweeps):
+            from_zero, rest = 0 if done else kind & kinds.ZERO_INITIAL_GUESS, b
+            if self._coupling is not None and not from_zero:  # other ranks' values are held
+                self._coupling.mult(x, rest := self._rest)
+                rest.aypx(-1.0, b)
+            with rest.getBuffer(readonly=True) as load, x as values:
+                ways = from_zero, forward, backward
                 self._code.sweep(self._matrix, self._nodes, pointer(load), pointer(values), *ways)

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from hpc_pnps._collective import largest
+from hpc_pnps._collective import Route, largest
 
 _CLOSE = 0.25  # of the spacing of a cell's nodes along it
 _MOST_NODES = 48  # of a column
@@ -21,6 +21,7 @@ class Columns:
 
     straight: list[np.ndarray]  # an array (columns, nodes) for each height; a column on one rank
     tangled: np.ndarray  # round a rim, close nodes form chains that run along all of it
+    crossing_heights: list[int]  # of the columns, on any rank, that reach into another rank
 
 
 def find_columns(
@@ -50,10 +51,12 @@ def find_columns(
     own = slice(numbering.size_local)
     label, node = _sent_to_holders(comm, numbering, label[own], numbers[own])
     _, start, size = np.unique(label, return_index=True, return_counts=True)
-    return Columns(
-        [node[start[size == n, None] + np.arange(n)] for n in np.unique(size[size > 1])],
-        np.sort(numbers[tangled]),
-    )
+    straight = [node[start[size == n, None] + np.arange(n)] for n in np.unique(size[size > 1])]
+    crossing = np.repeat(size, size)[node >= numbering.local_range[1]]
+    heights = np.zeros(int(largest(comm, crossing)) + 1)
+    heights[crossing] = 1
+    comm.Allreduce(MPI.IN_PLACE, heights, MPI.MAX)
+    return Columns(straight, np.sort(numbers[tangled]), np.flatnonzero(heights).tolist())
 
 
 def _is_too_long(label: np.ndarray) -> np.ndarray:
@@ -66,9 +69,7 @@ def _sent_to_holders(
 ) -> np.ndarray:
     """The labels and numbers that come to this rank, sorted."""
     holder = np.searchsorted(comm.allgather(numbering.local_range[1]), label, "right")
-    cuts = np.cumsum(np.bincount(holder, minlength=comm.size))[:-1]
-    members = np.column_stack([label, numbers])[np.argsort(holder)]
-    members = np.vstack(comm.alltoall(np.split(members, cuts)))
+    members = Route(comm, holder).send(np.column_stack([label, numbers]))
     return np.asarray(members[np.lexsort(members.T[::-1])].T)
 
 

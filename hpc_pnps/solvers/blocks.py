@@ -27,7 +27,7 @@ _THINNEST_ROUNDED = 300  # an aspect ratio. Rounding grows with its square
 
 
 def matrix_of(
-    meshes: Meshes, forms: Sequence[Integral], into: PETSc.Mat | None = None, blocked: bool = False
+    meshes: Meshes, forms: Sequence[Integral], into: PETSc.Mat | None = None
 ) -> PETSc.Mat:
     """The sum of bilinear forms, in a new matrix or `into` one that this made."""
 
@@ -37,7 +37,7 @@ def matrix_of(
 
     with phase("assembly"):
         pattern = meshes.pattern(forms[0].spaces)
-        return pattern.matrix(fill, [space.dofmap.bs for space in forms[0].spaces], into, blocked)
+        return pattern.matrix(fill, [space.dofmap.bs for space in forms[0].spaces], into)
 
 
 def constrain(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray | None = None) -> None:
@@ -74,10 +74,10 @@ class Jacobian:
         lean = lean and self._workspace.keeps_preset("stokes_")
         if lean and column == PRESSURE:
             filled = PETSc.Mat().createTranspose(self.block(column, row, False, False))
-        elif lean and column == row and equations.comm.size == 1:
+        elif lean and column == row:
             filled = self._symmetric(forms, fixed[row], matrix)
         else:
-            filled = matrix_of(equations.meshes, forms, matrix, lean and column == row)
+            filled = matrix_of(equations.meshes, forms, matrix)
             constrain(filled, fixed[row], None if row == column else fixed[column])
         if matrix is None:
             self._matrices[row, column] = self._workspace.own(filled)
@@ -88,9 +88,12 @@ class Jacobian:
         with phase("assembly"):
             if matrix is None:
                 pattern, width = equations.meshes.pattern(spaces, lower=True), spaces[0].dofmap.bs
-                rounded = equations.domain.aspect_ratios.max() < _THINNEST_ROUNDED
+                rounded = (
+                    largest(equations.comm, equations.domain.aspect_ratios) < _THINNEST_ROUNDED
+                )
                 context = SymmetricMatrix(pattern, width, rounded)
-                matrix = PETSc.Mat().createPython(owned_size(spaces[0]), context, equations.comm)
+                sizes = [(owned_size(spaces[0]), None)] * 2
+                matrix = PETSc.Mat().createPython(sizes, context, equations.comm)
             matrix.getPythonContext().fill(forms, fixed)
             matrix.assemble()
             return matrix

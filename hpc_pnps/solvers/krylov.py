@@ -14,6 +14,8 @@ from hpc_pnps.solvers import presets
 from hpc_pnps.solvers.presets import Options
 from hpc_pnps.solvers.workspace import Workspace
 
+_ITERATIONS_A_LOOK = 3  # between looks for a signal, each of which is a reduction over all ranks
+
 
 class LinearSolver:
     """A KSP with an options prefix, which raises where it does not converge."""
@@ -69,8 +71,9 @@ class LinearSolver:
                 f"after {self.ksp.getIterationNumber()} iterations"
             )
 
-    def _give_up_on_a_signal(self, *_: object) -> int:
-        reasons, wanted = PETSc.KSP.ConvergedReason, _interruption.is_wanted(self._workspace.comm)
+    def _give_up_on_a_signal(self, _ksp: PETSc.KSP, iteration: int, _norm: float) -> int:
+        reasons, is_due = PETSc.KSP.ConvergedReason, (iteration + 1) % _ITERATIONS_A_LOOK == 0
+        wanted = is_due and _interruption.is_wanted(self._workspace.comm)
         return int(reasons.DIVERGED_MAX_IT if wanted else reasons.ITERATING)
 
     @contextmanager
@@ -78,7 +81,7 @@ class LinearSolver:
         try:
             yield
         except PETSc.Error as error:
-            if self._workspace.comm.size > 1:
-                raise  # perhaps on this rank alone
+            if not self._workspace.all_meet_an_error():
+                raise  # the others wait in a collective call, and only ending the job frees them
             detail = " ".join(str(error).splitlines()[-3:])
             raise PetscError(f"PETSc failed in {self._prefix.rstrip('_')}: {detail}") from error

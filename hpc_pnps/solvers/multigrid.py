@@ -10,6 +10,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from hpc_pnps.assembly.integrals import Integral
+from hpc_pnps.assembly.interface import global_numbers
 from hpc_pnps.geometry.cells import lagrange, shape_functions
 from hpc_pnps.physics.spaces import Meshes, degree_of, owned_size
 from hpc_pnps.solvers import presets
@@ -96,7 +97,7 @@ class Multigrid:
         table = shape_functions(dimension, 1, points)
         row, corner = np.nonzero((table > 1e-12)[node])
         vertex, weights = coarse.list[cell[row], corner], table[node[row], corner].repeat(width)
-        numbers = np.append(np.arange(*coarse.index_map.local_range), coarse.index_map.ghosts)
+        numbers = global_numbers(coarse.index_map)
         rows, local, columns = (
             (width * nodes[:, None] + np.arange(width)).ravel()
             for nodes in (row, vertex, numbers[vertex])

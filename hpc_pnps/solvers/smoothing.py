@@ -11,7 +11,7 @@ from collections.abc import Iterable
 import numpy as np
 from petsc4py import PETSc
 
-from hpc_pnps._collective import largest
+from hpc_pnps._collective import Route, largest
 from hpc_pnps.physics.columns import Columns
 from hpc_pnps.solvers.workspace import Workspace
 
@@ -28,6 +28,7 @@ class ColumnSmoother:
             (width * nodes[..., None] + np.arange(width)).reshape(len(nodes), -1)
             for nodes in columns.straight
         ]
+        self._crossing_sizes = [width * height for height in columns.crossing_heights]
         self._inverse: PETSc.Mat | None = None
         # A tube round a rim is cheap to factorise. The flow is pinned there, and does without.
         self._tubes: PETSc.PC | None = None
@@ -40,14 +41,7 @@ class ColumnSmoother:
 
     def setUp(self, pc: PETSc.PC) -> None:
         self._matrix = matrix = pc.getOperators()[1]
-        with self._workspace.nested() as workspace:
-            source, places = matrix, self._blocks
-            if workspace.comm.size > 1:  # a column can reach into other ranks
-                rows = np.sort(_joined(self._blocks))
-                wanted = workspace.own(PETSc.IS().createGeneral(rows, PETSc.COMM_SELF))
-                source = workspace.own(matrix.createSubMatrices(wanted)[0])
-                places = [np.searchsorted(rows, blocks) for blocks in self._blocks]
-            inverses = [np.linalg.inv(_submatrices(source, blocks)) for blocks in places]
+        inverses = [np.linalg.inv(each) for each in self._submatrices(matrix)]
         if self._tubes is not None:
             self._tubes.setOperators(matrix)
             self._tubes.setUp()
@@ -73,11 +67,33 @@ class ColumnSmoother:
             self._tubes.apply(self._rest, self._change)
             x.axpy(1.0, self._change)
 
+    def _submatrices(self, matrix: PETSc.Mat) -> list[np.ndarray]:
+        """A column can reach into other ranks, which then send their rows of it. Collective."""
+        comm, ends = self._workspace.comm, matrix.getOwnershipRanges()[1:]
+        found = [_own_rows(matrix, blocks) for blocks in self._blocks]
+        by_size = {blocks.shape[1]: at for at, blocks in enumerate(self._blocks)}
+        for size in self._crossing_sizes:
+            blocks = self._blocks[by_size[size]] if size in by_size else np.empty((0, size), int)
+            owners = np.searchsorted(ends, blocks, "right")
+            asked = np.arange(len(blocks))[:, None] * comm.size + owners
+            column, owner = np.divmod(np.unique(asked[owners != comm.rank]), comm.size)
+            route = Route(comm, owner)
+            answers = route.reply(_own_rows(matrix, route.send(blocks[column])))
+            if size in by_size:
+                np.add.at(found[by_size[size]], column, answers)
+        return found
 
-def _submatrices(matrix: PETSc.Mat, unknowns: np.ndarray) -> np.ndarray:
+
+def _own_rows(matrix: PETSc.Mat, unknowns: np.ndarray) -> np.ndarray:
+    """Return the submatrix for each row of `unknowns`, with zeros in other ranks' rows."""
     if matrix.getType() == "python":
         return np.asarray(matrix.getPythonContext().blocks(unknowns))
-    return np.array([matrix.getValues(each, each) for each in unknowns.astype(PETSc.IntType)])
+    (first, end), unknowns = matrix.getOwnershipRange(), unknowns.astype(PETSc.IntType)
+    rows = np.where((unknowns >= first) & (unknowns < end), unknowns, -1)  # PETSc skips those
+    blocks = np.zeros((*unknowns.shape, unknowns.shape[1]))
+    for each in zip(rows, unknowns, blocks, strict=True):
+        matrix.getValues(*each)
+    return blocks
 
 
 def _joined(arrays: Iterable[np.ndarray], kind: type = PETSc.IntType) -> np.ndarray:

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Self
+from typing import Self, cast
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from hpc_pnps._collective import rest_until_all_arrive
 from hpc_pnps.errors import PetscError, PnpsError
 from hpc_pnps.solvers.presets import Options
 
 _BROKEN: list[list[PETSc.Object]] = []  # kept alive, since freeing them can crash
+# Each communicator has a duplicate, on which ranks can meet after they have fallen out of step.
+_SPARE = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, spare: spare.Free())
+_PATIENCE_S = 10.0
 
 
 class Workspace:
@@ -22,10 +26,16 @@ class Workspace:
         self.comm, self.direct = comm, direct
         self._overrides = overrides
         self._objects: list[PETSc.Object] = []
+        if comm.Get_attr(_SPARE) is None:
+            comm.Set_attr(_SPARE, comm.Dup())
 
     def nested(self) -> Workspace:
         """For objects that are needed only briefly."""
         return Workspace(self.comm, self.direct, self._overrides)
+
+    def all_meet_an_error(self) -> bool:
+        """Wait for the other ranks to meet an error too, and tell whether they did."""
+        return rest_until_all_arrive(cast("MPI.Comm", self.comm.Get_attr(_SPARE)), _PATIENCE_S)
 
     def keeps_preset(self, prefix: str) -> bool:
         """Whether this solver is iterative, and no option replaces one of its preconditioners."""
