@@ -185,6 +185,24 @@ def test_protonation_shown_by_hydrogens_is_honoured_unless_they_are_a_crystals()
     assert protein(saved(rows, Style())).atoms.charge_e.sum() == pytest.approx(5 - 18)
     entry = "EXPDTA    X-RAY DIFFRACTION\n" + saved(rows, Style())
     assert protein(entry).atoms.charge_e.sum() == pytest.approx(0, abs=1e-6)
+    polar = protein(saved([row for row in rows if not row[1].startswith("HA")], Style()))
+    assert polar.atoms.charge_e.sum() == pytest.approx(0, abs=1e-6)
+    assert "hydrogens of 23 residues" in polar.warnings[0]
+
+
+def test_gromacs_joins_chain_letters_to_the_names_in_a_pqr_file():
+    line = "ATOM {:6} {:4} {}{}{:4} {:8.3f} {:8.3f} {:8.3f} {:7.4f} {:6.3f}\n"
+    rows = enumerate(charged_rows(), 1)
+    text = "".join(line.format(k, a, r, c, n, *x, q, size) for k, (c, a, r, n, x, q, size) in rows)
+    assert_is_clean(read(text), charged_rows())
+    with pytest.raises(InputError, match="have the radius 0"):
+        read(re.sub(r"\S+\n", "0.000\n", text))
+
+
+def test_a_missing_loop_that_was_numbered_over_does_not_end_a_lettered_chain():
+    rows = [(*r[:3], r[3] - (r[3] > 3), r[4]) for r in ROWS if r[3] != 3]
+    text = re.sub(r"(?m)^(?=.{13}N .{7}   3)", "TER\n", barrel.pdb(rows))
+    assert text.count("TER") >= 18 and len(read(text).atoms.chains) == 18
 
 
 def capped(charmm):
@@ -265,6 +283,7 @@ FAULTS = {
     "2 pieces that do not touch.*periodic box.*As it was read": moved(
         ROWS, [0, 0, 75], chain="ABCDEF"
     ),
+    "residues are out of order": sorted(ROWS, key=lambda row: row[3]),
     "lack N, CA or C.*As it was read": [r for r in ROWS if r[0] > "F" or r[1] != "N"],
 }
 

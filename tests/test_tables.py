@@ -244,6 +244,11 @@ INSTRUMENTS = {
     + rows("{nA},{mV}", POINTS_OF_IV[9:]),
     "a column of units": "V (mV),I,unit\n" + rows("{mV},{nA},nA"),
     "R": '"V (mV)" "I (nA)"\n' + rows('"{k}" {mV} {nA}'),
+    "R, with its own names": '"","Voltage..V.","Current..nA."\n' + rows('"{k}",{V},{nA}'),
+    "MATLAB": "Voltage_V_,Current_nA_\n" + rows("{V},{nA}"),
+    "Origin": "Long Name\tVoltage\tCurrent\nUnits\tV\tnA\nComments\t\t1 M KCl\n"
+    + rows("{k}\t{V}\t{nA}"),
+    "PalmSens": "Linear Sweep: i vs E\nDate and time:,2025-01-01 10:00\nV,nA\n" + rows("{V},{nA}"),
     "Grace": '# gmx\n@ xaxis label "U (V)"\n@ yaxis label "(nA)"\n@ s0 legend "error"\n'
     '@ s1 legend "current"\n' + rows("{V} 0.1 {nA}") + "&\n",
 }
@@ -279,12 +284,34 @@ def test_a_profiles_labels_count(text):
         ("# radius against z\n1,2\n", PROFILE, "another order"),
         ('@ xaxis label "Time (ps)"\n@ yaxis label "r (nm)"\n1 2\n', PROFILE, "z stands nowhere"),
         ("z (nm),outer radius (nm)\n1,2\n", PROFILE, "r stands nowhere"),
+        ("n,V (mV),I (pA)\n1,50,2\n2,90,4\nMean,70,3\n", CURVE, "line 4: 'Mean' seems to sum"),
+        ("V (mV),I (pA)\n50,2\n# V (mV),G (nS)\n50,0.04\n", CURVE, "line 3: .* other columns"),
+        ("V (mV),Baseline (pA),Event current (pA)\n50,2,1\n", CURVE, r'current = "Baseline'),
+        ("Step,Reversal potential (mV),I (pA)\n50,2,1\n", CURVE, "bias stands nowhere"),
+        ("V (mV),|I| (pA)\n-50,2\n", CURVE, "current stands nowhere"),
+        ("z (nm),diameter (nm),radius of curvature (nm)\n1,2,3\n", PROFILE, r'r = "\.\.\."'),
+        ("V (mV);I (pA)\n100;1.815\n50;922\n", CURVE, "line 2: the point in '1.815'"),
+        ("V T I sd\n10 22 3 1\n20    6 1\n30 22 9 1\n", CURVE, "line 3 has 3 numbers"),
+        ("V (V),I (A)\n0.1,1e-9\n0.2,2e-9\n0.3,9.9E+37\n", CURVE, "line 4: current is out of"),
         ("V (mV),current x 1000 (pA)\n100,2\n", CURVE, "current stands nowhere"),
     ],
 )
 def test_a_label_that_contradicts_the_reading_is_never_skipped(text, columns, words):
     with pytest.raises(InputError, match=words):
         read(text, columns)
+
+
+@pytest.mark.parametrize(
+    ("text", "columns", "words"),
+    [
+        ("z (Å),radius\n10,20\n", PROFILE, "z in Å, and no unit for r"),
+        ("# pore diameter, in nm\n1,2\n", PROFILE, "speaks of a diameter"),
+        ("Holding (mV),Step,I (pA)\n0,1,1\n0,2,2\n0,3,3\n", CURVE, "the same bias"),
+    ],
+)
+def test_a_reading_that_is_unlikely_gets_a_warning(text, columns, words):
+    Path("t.csv").write_text(text)
+    assert words in read_table(Path("t.csv"), columns, 10).warnings[0]
 
 
 OTHERS = {
@@ -455,6 +482,8 @@ def test_a_recording_without_a_bias_asks_for_it():
     with pytest.raises(InputError, match=r"none is the bias.*sweeps_mV"):
         measured(abf(stepped()[:, :1, 200:400], ["pA"]))
     assert measured({"file": "t.abf", "sweeps_mV": [-100, 0, 100]}) == STEPS
+    whole = abf(stepped()[:, :1], ["pA"])  # with the holding bias before and after the step
+    assert measured({"file": whole, "sweeps_mV": [-100, 0, 100]}) == STEPS
     Path("t.abf").write_bytes(Path("t.abf").read_bytes()[:3000])
     with pytest.raises(InputError, match="cannot be read as an ABF file"):
         measured("t.abf")

@@ -46,7 +46,7 @@ CURRENT = Quantity(
 # μM is no micrometre here, since no table has both a length and a concentration.
 MOLARITY = Quantity(
     {"mM": 1, "M": 1e3, "μM": 1e-3},
-    {"um": "μM", "molar": "M", "mol/l": "M", "mmol/l": "mM", "mol/m3": "mM"},
+    {"um": "μM", "molar": "M", "mol/l": "M", "mmol/l": "mM", "mol/m3": "mM", "mol/m^3": "mM"},
     (1e-4, 1e4),
     (0, 5),
 )

@@ -5,11 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 from hpc_pnps.case import titles
 from hpc_pnps.case.cells import VALUE, is_comment, split
 from hpc_pnps.case.columns import Choice, Column
-from hpc_pnps.case.headings import LABELS, columns_under, heading_of, is_unit, units_in
+from hpc_pnps.case.headings import LABELS, columns_under, heading_of, is_unit, likeliest, units_in
 from hpc_pnps.case.titles import Line
 from hpc_pnps.errors import InputError
 
@@ -72,7 +73,8 @@ class HeaderReader:
             if self._units(line) or (is_declaration and not self._has_a_column_of_units(line)):
                 continue
             plain = self._fields(line, width)
-            under = [(n, units) for n, text in above[at + 1 :] if (units := self._units(text))]
+            near = takewhile(lambda each: self._is_note(each[1]), above[at + 1 :])
+            under = [(n, units) for n, text in near if (units := self._units(text))]
             fields = plain
             for unit_line, units in under:
                 fields = self._with_units(fields, units, unit_line)
@@ -135,6 +137,8 @@ class HeaderReader:
         """Join headings and the row of units under them, which must agree."""
         if len(units) == 1 < len(fields):  # one for all, which `_stated` finds
             return fields
+        if fields and fields[0].endswith(":"):  # a setting, such as "Date:"
+            return fields
         joined = list(fields)
         for at, (field, unit) in enumerate(zip(fields, units, strict=False)):
             own = heading_of(field).unit
@@ -160,9 +164,14 @@ class HeaderReader:
             return known if all(len(field) < 9 for field in fields) else []
         return [] if ((is_loose and not is_indexed) or is_prose) and not all(known) else known
 
+    def _is_note(self, line: str) -> bool:
+        """Tell whether it may stand under a header. Origin writes a row "Comments" there."""
+        is_remark = is_comment(line) or line.startswith("Comments" + self.delimiter)
+        return is_remark or bool(self._units(line)) or not re.search(r"\w", line)
+
     def _refuse_other_lines(self, below: list[Line]) -> None:
         for number, line in below:
-            if not (is_comment(line) or self._units(line)) and re.search(r"\w", line):
+            if not self._is_note(line):
                 raise InputError(
                     f"line {number}: {line[:40]!r} holds neither numbers nor units. Correct it, or "
                     "start the line with # to leave it out."
@@ -180,7 +189,7 @@ class HeaderReader:
                     f"line {number}: the column {choice or column.names[0]} stands nowhere"
                     f"{f', and {twice[0]} stands twice,' if twice else ''} in "
                     f"{', '.join(fields):.200}. Name the columns {self.example}; or "
-                    f"{self.how_to_choose(column, max(unknown, key=len, default='...'))}."
+                    f"{self.how_to_choose(column, likeliest(unknown, column))}."
                 )
         # With a coordinate missing, a strange column may well be that one.
         near = [field for field in unknown if field and heading_of(field).name not in LABELS]
@@ -266,7 +275,8 @@ class HeaderReader:
             doubt = self._doubt_of_the_usual_order(above, columns, len(used))
         units = (self.choice.units.get(c.names[0]) or self._stated(c, above) for c in columns)
         places = [Place(*each) for each in zip(columns, indices, units, strict=True)]
-        doubt = "" if any(place.unit for place in places) else doubt
+        is_settled = any(place.unit for place in places) and "diameter" not in doubt
+        doubt = "" if is_settled else doubt
         return Header(places, [""] * (used[-1] + 1), 0, doubt)
 
     def _doubt_of_the_usual_order(
@@ -285,6 +295,12 @@ class HeaderReader:
                 f"{self.how_to_choose(columns[0], '...')}."
             )
         titles.refuse_other_order(above, columns, self.example)
+        for number, line in above if "radius" in columns[0].names else ():
+            if re.search(r"(?<![\d.] nm )\bdiameters?\b(?!\W*(of |is )?\d)", line, re.IGNORECASE):
+                return (
+                    f"line {number}: {line[:40]!r} speaks of a diameter, but the first column is "
+                    f"read as a radius. Halve it if need be, and name the columns {self.example}."
+                )
         for number, line in above[-1:]:
             is_list = re.fullmatch(r"[#% ]+\w+(?:\s*[,;\t]\s*\w+)+\s*", line)
             if is_list and len(re.findall(r"\w+", line)) == count:

@@ -12,12 +12,14 @@ LABELS = {"index", "id", "idx", "n", "no", "nr", "point", "row", "name", "label"
 
 # Words that show a column to be something other than the quantity itself.
 _SOMETHING_ELSE = re.compile(
-    r"err|std|dev|noise|sigma|uncert|diam|[±δσ]|^-|[x×*/]\s*10|1e-?\d|\b(sd|sem?|rms|var|min|max"
-    r"|range|offset|limit|gain|leak|baseline|outer|log|ln|abs|time|t|start|duration|step|width)\b"
+    r"err|std|dev|noise|sigma|uncert|diam|[±δσ]|^-|\||[x×*/]\s*10|1e-?\d|\b(sd|sem?|rms|var|min|max"
+    r"|range|offset|limit|gain|leak|baseline|outer|log|ln|abs|time|t|start|duration|step|width"
+    r"|reversal|curvature|event|blocked|blockade|residual)\b"
 )
 _NAME_AND_UNIT = re.compile(r"([^\W\d_]+)(?:([\s_(\[/,]+(?:in\s+)?)([^\s)\]]*)[)\]]?)?")
 _IN_BRACKETS = re.compile(r"[(\[]\s*([^\W\d_][^\s)\]]*)(?:\s+vs\b[^)\]]*)?\s*[)\]]")
 _AT_THE_END = re.compile(r"(?:[_/,]\s*|\sin\s|\s(?=\w\w))([^\W\d_]+)$")
+_MANGLED = re.compile(r"(?<=\w)(?:\.\.|_)([^\W\d_]+)[._]$")  # "V (mV)" after R or MATLAB
 _OTHER_UNITS = {"s", "ms", "us", "μs", "sec", "min", "h", "hz", "khz", "k", "°c", "#", "%", "-"}
 
 
@@ -32,6 +34,7 @@ class Heading(NamedTuple):
 
 def heading_of(field: str) -> Heading:
     text = re.sub(r"[<>\"]", "", field).strip().casefold()
+    text = _MANGLED.sub(r" (\1)", text)
     match = _NAME_AND_UNIT.fullmatch(text)
     # In "potential applied/V" and "pore_radius_nm", the unit is only the last part.
     if match and not re.search(r"(?<!mol)/(?!cm|m2)|.[_(\[]", match[3] or ""):
@@ -81,6 +84,18 @@ def columns_under(
             if rank == max(ranks) and rank >= best[at] and rank:
                 found[at], best[at] = None if rank == best[at] else column, rank
     return found
+
+
+def likeliest(fields: Sequence[str], column: Column) -> str:
+    """Return the heading to suggest for a column that none names, or "..." if none can be it."""
+
+    def can_be(heading: Heading) -> bool:
+        fits = not heading.is_marked or column.quantity.unit(heading.unit)
+        return bool(fits) and not _is_something_else(
+            heading._replace(text=heading.text.replace("baseline", ""))
+        )
+
+    return max((f for f in fields if f and can_be(heading_of(f))), key=len, default="...")
 
 
 def _rank_of_choice(heading: Heading, index: int, choice: str | int) -> float:

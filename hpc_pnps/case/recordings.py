@@ -22,6 +22,7 @@ from hpc_pnps.errors import InputError, PnpsError
 
 LIMIT_MB = 200
 _POINTS_OF_A_RAMP = 50
+_PIECES_OF_A_SWEEP = 200
 _MOST_SWEEPS = 5000
 _SWEEP = re.compile(r"(?:trace|sweep|section)\s*[#\[]?\s*(\d+)", re.IGNORECASE)
 
@@ -47,6 +48,7 @@ def points_in(path: Path, data: bytes, choice: Choice) -> tuple[str, str, list[s
     if choice.sweeps_mV:
         if len(choice.sweeps_mV) != len(samples):
             raise InputError(f"it has {len(samples)} sweeps. Give sweeps_mV a number for each.")
+        samples = samples[..., _step_in(samples, signals, choice)]
         levels = np.broadcast_to(np.reshape(choice.sweeps_mV, (-1, 1, 1)), samples[:, :1].shape)
         signals, samples = [*signals, "bias (mV)"], np.concatenate([samples, levels], axis=1)
     known = columns_under(signals, CURVE, choice.columns)
@@ -72,6 +74,27 @@ def points_in(path: Path, data: bytes, choice: Choice) -> tuple[str, str, list[s
             "Check that the ramp was slow."
         )
     return "\n".join(["\t".join(signals), *rows]), how, doubts
+
+
+def _step_in(samples: np.ndarray, signals: list[str], choice: Choice) -> slice:
+    """Without a recorded bias, find the time in which the sweeps' currents follow `sweeps_mV`.
+
+    It is the widest plateau of their slope against the bias. A capacitive spike is too brief.
+    """
+    known, levels = columns_under(signals, CURVE, choice.columns), np.array(choice.sweeps_mV)
+    if CURVE[1] not in known or not np.ptp(levels) or not np.isfinite(samples).all():
+        return slice(None)
+    slope = (levels - levels.mean()) @ samples[:, known.index(CURVE[1])]
+    edges = np.unique(np.linspace(0, len(slope), _PIECES_OF_A_SWEEP + 1).astype(int))
+    means = np.add.reduceat(slope, edges[:-1]) / np.diff(edges)
+    best, first, last = 0.0, 0, len(means)
+    for height in means[means != 0]:
+        runs = np.flatnonzero(np.diff(means / height >= 1, prepend=False, append=False))
+        start, end = max(runs.reshape(-1, 2).tolist(), key=lambda ends: ends[1] - ends[0])
+        if (score := abs(height) * (end - start) ** 2) > best:
+            best, first, last = score, start, end
+    is_cut = first + 1 < last < len(means)  # then its last piece may reach past the step
+    return slice(edges[first], edges[last - is_cut])
 
 
 def _spans(bias_mV: np.ndarray) -> Iterator[tuple[int, slice, bool]]:

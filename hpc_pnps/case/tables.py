@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_pnps.case import cells, recordings, titles, workbooks
+from hpc_pnps.case import cells, misreadings, recordings, titles, workbooks
 from hpc_pnps.case.cells import VALUE, is_comment
 from hpc_pnps.case.columns import Choice, Column
 from hpc_pnps.case.exports import as_plain_table
@@ -171,7 +171,8 @@ class _Reader:
         for header, _ in parts[1:]:
             self._refuse_unlike(first, header)
         columns = {name: np.concatenate([part[name] for _, part in parts]) for name in parts[0][1]}
-        self._check_sizes(first.places, columns)
+        self._check_sizes(first.places, columns, lines)
+        self._doubts += _doubts_of(first.places, columns)
         described = ("; ".join(map(_described, header.places)) for header, _ in parts)
         taken = f"{len(lines):,} rows; {'; then '.join(list(dict.fromkeys(described))[:5])}"
         return DataFile(columns, lines, taken, self._doubts)
@@ -242,10 +243,16 @@ class _Reader:
                     f"line {number} has {len(fields)} values where {len(header.fields)} are "
                     "expected. With decimal commas, separate the columns by semicolons."
                 )
+        misreadings.refuse_summaries(block.rows)
+        misreadings.refuse_other_headers(block.comments, block.rows, self._delimiter)
+        if self._delimiter == " ":
+            misreadings.refuse_gaps(block.rows, max(place.index for place in header.places))
         places: dict[str, Place] = {}
         columns: dict[str, np.ndarray] = {}
         for place in header.places:
             place, values = self._read_column(place, header, block)
+            if self._delimiter == ";":
+                misreadings.refuse_grouping_points(block.rows, place.index)
             name = place.column.names[0]
             first, own = places.setdefault(name, place), columns.setdefault(name, values)
             if np.abs(values - own).max() > _ALIKE * np.ptp(own):
@@ -321,7 +328,9 @@ class _Reader:
                     f"{self._example}."
                 )
 
-    def _check_sizes(self, places: list[Place], columns: dict[str, np.ndarray]) -> None:
+    def _check_sizes(
+        self, places: list[Place], columns: dict[str, np.ndarray], lines: list[int]
+    ) -> None:
         """Refuse numbers that cannot be meant, and doubt those that hardly can."""
         for place in places:
             quantity, name = place.column.quantity, place.column.names[0]
@@ -334,6 +343,12 @@ class _Reader:
                 f"Name the units in the first line, like {self._example}, or with "
                 f"{', '.join(others)}."
             )
+            if np.median(own := np.abs(columns[name])) < quantity.possible[1] < own.max() / 1e9:
+                raise InputError(
+                    f"line {lines[own.argmax()]}: {name} is out of all range, as when an "
+                    "instrument "
+                    "overflows. Start the line with # to leave it out."
+                )
             if size and not max(refused, quantity.possible[0]) <= size <= quantity.possible[1]:
                 raise InputError(text)
             if 0 < size <= doubted:
@@ -349,6 +364,20 @@ class _Reader:
                 f"line {number}: the comma in {value!r} could mark decimals or thousands. "
                 "Write every number with a decimal point and no other mark."
             )
+
+
+def _doubts_of(places: list[Place], columns: dict[str, np.ndarray]) -> Iterator[str]:
+    unusual = [p for p in places if p.column.quantity.units.get(p.unit, 1) != 1]
+    for place in places:
+        values = columns[name := place.column.names[0]]
+        is_hidden = name not in ("bias", "concentration")  # whose sizes show a wrong unit
+        if unusual and not place.unit and is_hidden and values.any():
+            yield (
+                f"it gives {unusual[0].column.names[0]} in {unusual[0].unit}, and no unit for "
+                f"{_described(place)}. Name that unit too, as in {place.column.heading}."
+            )
+        if name == "bias" and len(values) > 2 and not np.ptp(values):
+            yield f"all rows have the same {_described(place)}. Check that it is the right column."
 
 
 def _described(place: Place) -> str:

@@ -6,7 +6,9 @@ import io
 import re
 import warnings
 import zipfile
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from hpc_pnps._extras import library
@@ -33,7 +35,9 @@ def read_one_sheet[T](
         except InputError as error:
             errors.append((len(text), f"sheet {name!r}: {error}"))
     if not found:
-        raise InputError(max(errors, default=(0, "it has no sheet with a table."))[1])
+        hint = " It has formulas without saved values: open it in Excel, and save it there."
+        fault = max(errors, default=(0, "it has no sheet with a table."))[1]
+        raise InputError(fault + hint * _has_bare_formulas(data))
     # A larger sheet that cannot be read may be the one that is meant.
     rivals = [name for name in texts if name in found or len(texts[name]) > len(texts[min(found)])]
     rivals = [name for name in rivals if name in found or re.search(r"\d\t-?\d", texts[name])]
@@ -43,6 +47,13 @@ def read_one_sheet[T](
             f'{{ file = "...", sheet = "{rivals[0]}" }} for the file\'s name.'
         )
     return found.popitem()
+
+
+def _has_bare_formulas(data: bytes) -> bool:
+    archive, bare = zipfile.ZipFile(io.BytesIO(data)), re.compile(rb"</f>(<v ?/>|<v></v>|</c>)")
+    with suppress(zipfile.BadZipFile, zlib.error):
+        return any(bare.search(archive.read(n)) for n in archive.namelist() if "worksheets/" in n)
+    return False
 
 
 def _sheets(data: bytes, chosen: str, most_rows: int) -> dict[str, str]:

@@ -35,6 +35,7 @@ def find_chains(records: np.ndarray, box_nm: np.ndarray | None) -> None:
     is_peptide = has_backbone(own)[first] | np.isin(residues["residue"], (N_CAP, *C_CAPS))
     is_end = np.add.reduceat(own["name"] == "OXT", first) | np.isin(residues["residue"], C_CAPS)
     relabelled = starts_of(residues["letter"], residues["segment"])
+    is_lettered = len(set(residues["letter"])) > 1
     names, texts = residues["residue"].tolist(), residues["number"].tolist()
 
     numbers, starts, begun = list[int](), np.zeros(len(residues), bool), 0
@@ -47,8 +48,12 @@ def find_chains(records: np.ndarray, box_nm: np.ndarray | None) -> None:
             starts[start] = True
         elif is_peptide[start] and is_peptide[start - 1]:
             # Some programs also write TER, or a cap, where a loop is missing from a named chain.
-            is_gap = step > 1 and residues["letter"][start] != ""
-            is_marked = marks[start] or is_end[start - 1] or names[start] == N_CAP
+            # pdb4amber then numbers on, and only the letters tell.
+            has_ends = is_end[start - 1] or names[start] == N_CAP
+            is_gap = residues["letter"][start] != "" and (
+                step > 1 or (is_lettered and not has_ends)
+            )
+            is_marked = marks[start] or has_ends
             head = names[start : min(end, start + _ALIKE)]
             so_far = names[begun:start] if step <= 1 else names[begun : begun + len(head)]
             repeats = len(head) > 3 and " ".join(head) in " ".join(so_far)

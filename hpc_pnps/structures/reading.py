@@ -21,7 +21,7 @@ from hpc_pnps.structures.chains import find_chains, names_of_chains
 from hpc_pnps.structures.charging import is_known
 from hpc_pnps.structures.formats import FORMATS, LIMIT_MB, contents_of
 from hpc_pnps.structures.frames import chains_in_first_frame
-from hpc_pnps.structures.names import CAPS, MARKER, MASSLESS, solvent_kind
+from hpc_pnps.structures.names import CAPS, MARKER, MASSLESS, State, solvent_kind
 from hpc_pnps.structures.records import (
     Contents,
     Mark,
@@ -88,6 +88,8 @@ class _Reader:
         self._drop(~np.isin(self._records["line"], records["line"]), "in other chains")
 
         self._warnings += soundness.checked(records)
+        if contents.has_charges:
+            soundness.refuse_missing_radii(records)
         pieces = soundness.separate_pieces(records, names)
         self._warnings += pieces
         markers = markers[markers["line"] < self._end_of_frame]
@@ -113,13 +115,15 @@ class _Reader:
         """Leave only the pore's polymer and the ligands that are asked for."""
         ligands = self._pore.ligands
         if len(self._records):
+            if self._contents.has_charges:
+                residues.part_chain_letters(self._records)
             residues.standardise(self._records)
             if self._contents.has_charges:
                 residues.find_charged_pore(self._records)
             else:
                 self._find_the_protein()
         records = self._records
-        is_solvent = [name for name in ligands if solvent_kind(name)]
+        is_solvent = [name for name in np.unique(records["residue"]).tolist() if solvent_kind(name)]
         records["polymer"][np.isin(records["residue"], is_solvent)] = False
         if not records["polymer"].any():
             raise InputError(
@@ -136,7 +140,7 @@ class _Reader:
     def _find_the_protein(self) -> None:
         self._drop(residues.is_other_conformer(self._records), "in other conformations")
         if not self._contents.is_experimental:
-            residues.note_hydrogens(self._records)
+            self._take_states_from_hydrogens()
         self._drop(residues.is_hydrogen(self._records), "hydrogens, which are built anew")
         self._records = records = residues.with_caps_apart(self._records)
         modified, warnings = residues.find_protein(records, self._box_nm)
@@ -163,6 +167,25 @@ class _Reader:
                 )
                 self._warnings.append(warning)
                 self._suspicions += [warning] if len(dropped) > len(records) / 50 else []
+
+    def _take_states_from_hydrogens(self) -> None:
+        """Only an all-atom model's count. A crystal structure's polar ones are a default."""
+        records = self._records
+        states, is_hydrogen = residues.states_by_hydrogens(records), residues.is_hydrogen(records)
+        (unusual,) = np.nonzero(starts_of(records["index"]) & (states & ~State.EPSILON > 0))
+        attached = np.bincount(records["index"], ~is_hydrogen)[records["index"]] > 0
+        if np.any(attached & np.isin(records["name"], ("HA", "HA2"))):
+            records["state"] |= states
+            self._notes += [f"{len(unusual)} protonation states by hydrogens"] * bool(len(unusual))
+        elif len(unusual):
+            first = records[unusual[0]]
+            self._warnings.append(
+                f"The hydrogens of {len(unusual)} residues, from {first['residue']} "
+                f"{first['number']} (line {first['line']}) on, show an unusual protonation. They "
+                "are "
+                "ignored, since the file has only polar hydrogens, or lists them apart from their "
+                "residues. To fix a state, name the residue so, as with HIP or ASH."
+            )
 
     def _keep_first_frame(self) -> None:
         records, contents = self._records, self._contents

@@ -14,6 +14,7 @@ from hpc_pnps.structures.names import (
     CAPS,
     N_CAP,
     State,
+    solvent_kind,
     standard_residue,
 )
 from hpc_pnps.structures.periodic import shortest
@@ -49,6 +50,18 @@ def standardise(records: np.ndarray) -> None:
     records["index"] = np.cumsum(starts) - 1
 
 
+def part_chain_letters(records: np.ndarray) -> None:
+    """`gmx editconf -mead` joins them to the residues' names. Its ASPH is then ASP in chain H."""
+    names = [name for name in np.unique(records["residue"]).tolist() if len(name) == 4]
+    known = {
+        name: standard_residue(name[:3])[0] in (*AMINO_ACIDS.values(), *CAPS) for name in names
+    }
+    if any(known[name] and standard_residue(name)[0] == name for name in names):
+        for name in (name for name in names if known[name] or solvent_kind(name[:3])):
+            chosen = (records["residue"] == name) & (records["letter"] == "")
+            records["residue"][chosen], records["letter"][chosen] = name[:3], name[3]
+
+
 def is_hydrogen(records: np.ndarray) -> np.ndarray:
     by_name = np.char.startswith(np.char.lstrip(records["name"], "0123456789"), "H")
     element = np.char.upper(records["element"])
@@ -70,9 +83,9 @@ def is_other_conformer(records: np.ndarray) -> np.ndarray:
     return np.asarray(repeated & (has_altloc | is_amino_acid(records)) | is_rival)
 
 
-def note_hydrogens(records: np.ndarray) -> None:
-    """Set the states that residues of the usual names show by the hydrogens that they have."""
-    index = records["index"]
+def states_by_hydrogens(records: np.ndarray) -> np.ndarray:
+    """Return the states that residues of the usual names show by the hydrogens that they have."""
+    index, states = records["index"], np.zeros_like(records["state"])
 
     def count(*names: str) -> np.ndarray:
         return np.asarray(np.bincount(index, np.isin(records["name"], names))[index])
@@ -93,7 +106,8 @@ def note_hydrogens(records: np.ndarray) -> None:
         ((amine == 2) & (records["residue"] != "PRO"), State.NEUTRAL_N_TERMINUS),
         (acid, State.NEUTRAL_C_TERMINUS),
     ):
-        records["state"][chosen & is_amino_acid(records)] |= state
+        states[chosen & is_amino_acid(records)] |= state
+    return states
 
 
 def with_caps_apart(records: np.ndarray) -> np.ndarray:

@@ -57,12 +57,40 @@ def checked(records: np.ndarray) -> list[str]:
             "its coordinates: Å, or nm in a GRO file."
         )
     warnings = _overlaps(records)
+    _refuse_disorder(records)
     if fault:
         raise InputError(
             f"the file has a bond of impossible length: {fault}. {_UNWRAP} Or else correct that "
             f"line, put TER between chains, and {_ONE_FRAME}."
         )
     return warnings
+
+
+def refuse_missing_radii(records: np.ndarray) -> None:
+    """Hydrogens, and a PQR file's extra point charges, may have none."""
+    heavy = records[is_amino_acid(records) & ~is_hydrogen(records)]
+    bare = heavy[heavy["radius_nm"] == 0]
+    if len(bare) > len(heavy) / 2:
+        raise InputError(
+            f"most of the file's atoms have the radius 0, from {described(bare[0])} on. Write it "
+            "again with radii, or give the protein as a PDB file."
+        )
+
+
+def _refuse_disorder(records: np.ndarray) -> None:
+    """Each residue that stands apart from the one that it is bonded to would get charged ends."""
+    from scipy.spatial import KDTree  # slow to load
+
+    own = records[is_amino_acid(records) & records["polymer"]]
+    starts, ends = own[own["name"] == "N"], own[own["name"] == "C"]
+    if len(starts) == len(ends) > 0:
+        apart, partner = KDTree(ends["position_nm"]).query(starts["position_nm"])
+        (astray,) = np.nonzero((apart < 0.15) & (partner != np.arange(len(starts)) - 1))
+        if len(astray) > len(starts) / 4:
+            raise InputError(
+                f"the file's residues are out of order: {described(starts[astray[0]])} is bonded "
+                f"to {described(ends[partner[astray[0]]])}. Sort them by chain, and then by number."
+            )
 
 
 def chains_overlap(records: np.ndarray) -> bool:
@@ -79,7 +107,7 @@ def _overlaps(records: np.ndarray) -> list[str]:
 
     heavy = records[records["polymer"] & ~is_hydrogen(records)]
     # Other molecules may be models of closely set beads, so only repeats count there.
-    limits = np.where(is_amino_acid(heavy), 0.1, 1e-4)
+    limits = np.where(is_amino_acid(heavy), 0.09, 1e-4)  # psfgen guesses bonds of 0.1 nm
     places = heavy["position_nm"]
     apart, nearest = KDTree(places).query(places, 2)
     (close,) = np.nonzero(apart[:, 1] < limits)
