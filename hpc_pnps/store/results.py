@@ -24,6 +24,7 @@ from hpc_pnps.tasks.rows import Rows
 Results = dict[str, np.ndarray]
 
 _QUOTE, _NEEDS_QUOTES = '"', re.compile('[,"\n\r]')
+_CHUNK = 2048  # rows
 _PENDING = {"status": "pending"}
 _COSTS = ("dimension", "unknowns", "nonlinear_iterations", "stokes_iterations", "seconds")
 _MOBILITY = tuple(f"mobility_{name}" for name in ("zz", "rr", "rz", "tt", "error_estimate"))
@@ -159,24 +160,37 @@ def write_results(run: Path, plan: Plan, table: Results) -> None:
         group = file.create_group("results", track_order=True)
         for name, values in table.items():
             text = values.dtype == object
-            column = group.create_dataset(
-                name, data=values, dtype=h5py.string_dtype() if text else None
-            )
+            if values.dtype.kind == "f" and len(values) > _CHUNK:
+                column = _without_empty_chunks(group, name, values)
+            else:
+                kind = h5py.string_dtype() if text else None
+                column = group.create_dataset(name, data=values, dtype=kind)
             column.attrs["units"] = "" if text else unit_of(name)
 
     write_hdf5(run / "results.h5", fill)
     write_csv(run / "results.csv", table)
 
 
+def _without_empty_chunks(group: h5py.Group, name: str, values: np.ndarray) -> h5py.Dataset:
+    """A large sweep that is stopped early has few numbers, and must write them within seconds."""
+    column = group.create_dataset(name, values.shape, float, chunks=(_CHUNK,), fillvalue=np.nan)
+    for start in _CHUNK * np.unique(np.flatnonzero(values == values) // _CHUNK):
+        column[start : start + _CHUNK] = values[start : start + _CHUNK]
+    return column
+
+
 def write_csv(path: Path, table: Mapping[str, np.ndarray]) -> None:
     """Only filled cells are formatted: in a large sweep that has just begun, they are few."""
-    columns = []
+    count = len(next(iter(table.values()), ()))
+    rows, commas = np.full(count, "", dtype=object), np.zeros(count, int)
+    gaps = np.array(["," * length for length in range(len(table))], dtype=object)
     for column in table.values():
-        cells = np.full(len(column), "", dtype=object)
         filled = np.flatnonzero(column == column)
-        cells[filled] = np.fromiter(map(_cell, column[filled].tolist()), object, len(filled))
-        columns.append(cells.tolist())
-    lines = map(",".join, [map(_cell, table), *zip(*columns, strict=True)])
+        cells = np.fromiter(map(_cell, column[filled].tolist()), object, len(filled))
+        rows[filled] += gaps[commas[filled]] + cells
+        commas[filled] = 0
+        commas += 1
+    lines = [",".join(map(_cell, table)), *(rows + gaps[commas - 1])]
     write_whole(path, "".join(f"{line}\n" for line in lines).encode(errors="replace"))
 
 
