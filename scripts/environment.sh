@@ -26,7 +26,7 @@ find_python() {
 
 install() {
     "$VENV/bin/python" -m pip install --no-compile --disable-pip-version-check \
-        --constraint constraints.txt "$@" >>"$VENV/install.log" 2>&1 </dev/null || {
+        --constraint "${CONSTRAINTS:-constraints.txt}" "$@" >>"$VENV/install.log" 2>&1 </dev/null || {
         tail -n 15 "$VENV/install.log" >&2
         fail "installing failed; all of pip's output is in $VENV/install.log. Run this again to retry."
     }

@@ -184,9 +184,9 @@ def test_results_carry_units_and_a_newer_format_is_refused():
     with h5py.File("case.run/results.h5", "r+") as file:
         assert file["results/F_z_pN"].attrs["units"] == "pN"
         assert b"dolfinx" in file["versions"][()]
-        file.attrs["format_version"] = 3
-    assert "results.h5 has format version 3" in run(status=2)[1]
-    with pytest.raises(InputError, match="format version 3"):
+        file.attrs["format_version"] = 4
+    assert "results.h5 has format version 4" in run(status=2)[1]
+    with pytest.raises(InputError, match="format version 4"):
         read_results("case.run/results.h5")
 
 

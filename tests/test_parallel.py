@@ -2,10 +2,13 @@
 
 import shutil
 import signal
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support import ROOT, case_file, finish, pnps, row_of, start, wait_for
 
 from hpc_pnps import InputError, read_fields, read_results
@@ -26,9 +29,9 @@ def test_3d_on_one_two_and_three_ranks_and_stopped_on_two_and_resumed_on_three()
     _, err = finish(job, status=75)
     stopped_at = err.partition("saved at iteration ")[2].partition(",")[0]
     assert "checkpoints: 1" in pnps("status", "case.run")[0]
-    # The newest is damaged in a copy, where the one before it must serve.
+    # The second rank's part of the newest is damaged in a copy, where the one before it must serve.
     shutil.copytree("case.run", "copy")
-    older, newest = sorted(Path("copy/checkpoints").glob("*/[0-9]*/fields.h5"))
+    older, newest = sorted(Path("copy/checkpoints").glob("*/[0-9]*/fields-1.h5"))
     newest.write_bytes(newest.read_bytes()[:-100])
 
     _, err = pnps("run", case, "--ranks-per-task", 3, ranks=3)
@@ -180,28 +183,80 @@ def test_fields_reopen_on_another_rank_count(comm):
     assert at["velocity_m_per_s"][2, 1] < -0.01
 
 
-HANGING_MPI_IO = """
-import ctypes, types
+ROUND_TRIP = """
+import sys
+from pathlib import Path
+from hpc_pnps.cli import runtime
+world = runtime.world()
+import numpy as np
+from dolfinx import fem, mesh
+from hpc_pnps._collective import total
+from hpc_pnps.geometry.domain import element
+from hpc_pnps.simulation.snapshot import Snapshot
+from hpc_pnps.store.checkpoints import Checkpoints
+
+def exact(x):
+    return x**2 + x[::-1]
+
+for writers, readers in ((1, 3), (3, 1), (2, 3), (3, 2)):
+    for ranks, writes in ((writers, True), (readers, False)):
+        comm = world.Split(world.rank < ranks)
+        store = Checkpoints(comm, Path("run"), f"{writers}-{readers}")
+        if world.rank < ranks and writes:
+            cube = mesh.create_unit_cube(comm, 3, 4, 5)
+            field = fem.Function(fem.functionspace(cube, element(3, 2, True)))
+            field.interpolate(exact)
+            store.save(Snapshot(cube, {"u": field}, {}), sys.argv[1])
+        elif world.rank < ranks:
+            field = store.load(print).functions["u"]
+            space = field.function_space
+            wanted = exact(space.tabulate_dof_coordinates().T).T.ravel()
+            assert space.dofmap.index_map.size_global == 7 * 9 * 11
+            assert total(comm, np.abs(field.x.array - wanted)) < 1e-10
+        world.Barrier()
+"""
+WITH_ADIOS2 = pytest.mark.skipif(not find_spec("adios2"), reason="scripts/stack has ADIOS2")
+
+
+@pytest.mark.parametrize("form", ["hdf5", pytest.param("adios2", marks=WITH_ADIOS2)])
+def test_a_checkpoint_is_read_on_more_and_on_fewer_ranks(form):
+    pnps(form, ranks=3, program=("-c", ROUND_TRIP))
+    if form == "hdf5":
+        assert len(list(Path("run/checkpoints/3-1").glob("*/fields*.h5"))) == 3
+
+
+@given(st.integers(1, 40), st.integers(1, 40))
+def test_the_ranks_shares_cover_each_part_of_a_checkpoint_once(comm, ranks, parts):
+    from hpc_pnps.store.mesh_arrays import shares
+
+    found = [shares(rank, ranks, parts).items() for rank in range(ranks)]
+    units = [(part, unit) for own in found for part, ends in own for unit in range(*ends)]
+    assert units == [(part, unit) for part in range(parts) for unit in range(ranks)]
+
+
+HANGING_IO = """
+import ctypes
 from hpc_pnps.cli import main, runtime
 runtime.world()
-import h5py, io4dolfinx
-from hpc_pnps.store import checkpoints
+import io4dolfinx
+from hpc_pnps.store import adios
 
 def write_mesh(*arguments, backend, write=io4dolfinx.write_mesh):
-    while backend == "h5py":
+    while backend == "adios2":
         ctypes.PyDLL(None).sleep(60)  # deaf to signals, and holding Python's lock
     write(*arguments, backend=backend)
 
-checkpoints.h5py = types.SimpleNamespace(get_config=lambda: types.SimpleNamespace(mpi=True))
-checkpoints.PATIENCE_S, checkpoints._SLOWEST_BYTES_PER_S, io4dolfinx.write_mesh = 1, 1e9, write_mesh
+adios.PATIENCE_S, adios._SLOWEST_BYTES_PER_S, io4dolfinx.write_mesh = 1, 1e9, write_mesh
 main.main()
 """
 
 
 @pytest.mark.slow
+@WITH_ADIOS2
 def test_parallel_io_that_hangs_ends_the_job_with_its_cure():
-    command = ("run", case_file("output.checkpoint_minutes = 0"), "--ranks-per-task", 2)
-    options = {"ranks": 2, "program": ("-c", HANGING_MPI_IO)}
+    case = case_file('output = { checkpoint_minutes = 0, checkpoint_format = "adios2" }')
+    command = ("run", case, "--ranks-per-task", 2)
+    options = {"ranks": 2, "program": ("-c", HANGING_IO)}
     assert "Set HPC_PNPS_SERIAL_IO=1" in pnps(*command, status=None, **options)[1]
     pnps(*command, **options)
     pnps(*command, "-o", "another", HPC_PNPS_SERIAL_IO=1, **options)

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import hashlib
-import importlib.util
-import inspect
 import json
-import os
 import secrets
 import shutil
 import time
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +19,11 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from hpc_pnps._collective import all_or_none, from_root, on_root
-from hpc_pnps._deadline import deadline
 from hpc_pnps._timing import phase
-from hpc_pnps.errors import SetupError, StoreError
+from hpc_pnps.errors import StoreError
 from hpc_pnps.geometry.cells import lagrange
-from hpc_pnps.geometry.domain import element
 from hpc_pnps.simulation.snapshot import Snapshot
-from hpc_pnps.store import mesh_arrays
+from hpc_pnps.store import adios, mesh_arrays
 from hpc_pnps.store.files import (
     CACHE_S,
     DamagedError,
@@ -42,53 +37,12 @@ from hpc_pnps.store.files import (
     writing,
 )
 
-_HOW_TO_ENABLE = "pip install --no-deps io4dolfinx==2.2.0 fenicsx-compat==0.4.0"
 _FILES = {"hdf5": "fields.h5", "adios2": "fields.bp"}
-SERIAL_IO = "HPC_PNPS_SERIAL_IO"
-_HAS_HUNG = ".serial-io"  # an empty file in the run directory
-# Parallel I/O that takes longer than this allows is taken to hang.
-PATIENCE_S, _SLOWEST_BYTES_PER_S = 120.0, 2e6
 
 
-def _has_io4dolfinx() -> bool:
-    return all(importlib.util.find_spec(name) for name in ("io4dolfinx", "fenicsx_compat"))
-
-
-def backend(file_format: str, parallel: bool = True) -> str:
-    """io4dolfinx's name for it. Without MPI in the library, the data go through rank 0."""
-    parallel &= os.environ.get(SERIAL_IO, "").lower() in ("", "0", "false", "no")
-    if file_format == "hdf5":
-        return "h5py" if parallel and h5py.get_config().mpi and _has_io4dolfinx() else "h5py-serial"
-    if not _has_io4dolfinx():
-        raise SetupError(f'Files in the format "adios2" need io4dolfinx: {_HOW_TO_ENABLE}')
-    if importlib.util.find_spec("adios2") is None:
-        raise SetupError(
-            'output.checkpoint_format = "adios2" needs the Python package adios2. Install it, '
-            'or use "hdf5".'
-        )
-    import adios2
-    import fenicsx_compat
-
-    # io4dolfinx 2.2 passes an argument that fenicsx-compat 0.4, the newest on offer, lacks.
-    if "require_mpi" not in inspect.signature(fenicsx_compat.resolve_adios_scope).parameters:
-        fenicsx_compat.resolve_adios_scope = lambda module, require_mpi=False: module.bindings
-    return "adios2" if parallel and adios2.is_built_with_mpi else "adios2-serial"
-
-
-@contextmanager
-def _watched(comm: MPI.Comm, folder: Path, file_format: str, size: int) -> Iterator[str]:
-    """Yields the back end. MPI-IO hangs on some file systems; a run tries it until it has."""
-    run = next((p.parent for p in folder.parents if p.name in ("checkpoints", "fields")), folder)
-    has_hung = comm.size == 1 or from_root(comm, lambda: _HAS_HUNG in names_in(run))
-    name = backend(file_format, parallel=not has_hung)
-    seconds = PATIENCE_S + size / _SLOWEST_BYTES_PER_S
-    message = (
-        f"error: parallel I/O in {folder} has hung for {seconds:.0f} s, so the job is ended. Run "
-        f"the same command again: it will write through one rank. Set {SERIAL_IO}=1 for other runs."
-    )
-    watches = comm.rank == 0 and not name.endswith("-serial")
-    with deadline(seconds, message, str(run / _HAS_HUNG)) if watches else nullcontext():
-        yield name
+def require_libraries(file_format: str) -> None:
+    if file_format == "adios2":
+        adios.backend()
 
 
 @contextmanager
@@ -110,7 +64,8 @@ def new_folder(comm: MPI.Comm, target: Path, needed_bytes: int = 0) -> Iterator[
     def finish() -> None:
         with writing(target):
             for path in [*draft.rglob("*"), draft]:
-                sync(path)
+                if ".h5" not in path.name:  # those are synced by the ranks that wrote them
+                    sync(path)
             shutil.rmtree(target, ignore_errors=True)
             draft.rename(target)
             sync(target.parent)
@@ -123,14 +78,20 @@ def new_folder(comm: MPI.Comm, target: Path, needed_bytes: int = 0) -> Iterator[
 
 
 def write_snapshot(folder: Path, snapshot: Snapshot, file_format: str, extra: Any = None) -> None:
-    """`extra` is any JSON value to keep beside it."""
-    path, mesh = folder / _FILES[file_format], snapshot.mesh
-    with _watched(mesh.comm, folder, file_format, size_in_bytes(snapshot)) as name:
-        if name == "h5py-serial":
-            mesh_arrays.write(path, mesh, snapshot.functions)
-        else:
-            _write_with_io4dolfinx(path, snapshot, name)
-        mesh.comm.Barrier()
+    """`extra` is any JSON value to keep beside it. Collective."""
+    path, comm = folder / _FILES[file_format], snapshot.mesh.comm
+
+    def write_own_part() -> str:
+        own = mesh_arrays.part(path, comm.rank)
+        mesh_arrays.write(own, snapshot.mesh, snapshot.functions)
+        with writing(own):
+            return _checksum(own)
+
+    if file_format == "hdf5":
+        checksums = comm.gather(all_or_none(comm, write_own_part))
+    else:
+        adios.write(path, snapshot.mesh, snapshot.functions, size_in_bytes(snapshot))
+        checksums = on_root(comm, lambda: [_checksum(path)])
     spaces = {
         label: (function.ufl_element().degree, function.function_space.dofmap.bs > 1)
         for label, function in snapshot.functions.items()
@@ -138,79 +99,65 @@ def write_snapshot(folder: Path, snapshot: Snapshot, file_format: str, extra: An
 
     def fill(file: h5py.File) -> None:
         about = {"format": file_format, "spaces": spaces, "state": snapshot.state, "extra": extra}
-        file["about"] = json.dumps({**about, "sha256": _checksum(path)})
+        file["about"] = json.dumps({**about, "checksums": checksums})
 
-    on_root(mesh.comm, lambda: write_hdf5(folder / "state.h5", fill))
-
-
-def _write_with_io4dolfinx(path: Path, snapshot: Snapshot, name: str) -> None:
-    import io4dolfinx
-
-    try:
-        io4dolfinx.write_mesh(path, snapshot.mesh, backend=name)
-        for label, function in snapshot.functions.items():
-            io4dolfinx.write_function(path, function, name=label, backend=name)
-    except RuntimeError as error:
-        raise StoreError(f"Cannot write {path}: {error}. Finished tasks are kept.") from error
+    on_root(comm, lambda: write_hdf5(folder / "state.h5", fill))
 
 
-def read_about(folder: Path) -> dict[str, Any]:
-    """Not collective. Checks the data against their checksum."""
+def read_snapshot(comm: MPI.Comm, folder: Path) -> tuple[Snapshot, Any]:
+    """Return it with its `extra`. If it is damaged, all ranks raise `DamagedError`. Collective."""
+    about = from_root(comm, lambda: _read_about(folder))
+    path, spaces, checksums = folder / _FILES[about["format"]], about["spaces"], about["checksums"]
+    require_libraries(about["format"])
+    _require_whole(comm, path, checksums)
+    if about["format"] == "hdf5":
+        mesh, functions = mesh_arrays.read(comm, path, len(checksums), spaces)
+    else:
+        mesh, functions = adios.read(comm, path, spaces)
+    for label, (degree, _) in spaces.items():
+        if about["format_version"] == 1 and degree > 2:
+            _respace_nodes(functions[label], degree)
+    return Snapshot(mesh, functions, about["state"], about["format_version"]), about["extra"]
+
+
+def _read_about(folder: Path) -> dict[str, Any]:
     try:
         with open_hdf5(folder / "state.h5") as file:
             about: dict[str, Any] = json.loads(file["about"][()])
             about["format_version"] = int(file.attrs["format_version"])
-        if _shows_whole(folder, about, attempts=2):
-            return about
     except FileNotFoundError:
-        pass
+        raise DamagedError(f"{folder} is damaged") from None
     except OSError as error:
         raise StoreError(f"Cannot read {folder}: {error.strerror}. Try again.") from error
-    raise DamagedError(f"{folder} is damaged")
+    if about["format_version"] < 3:  # which had one part
+        about["checksums"] = [about["sha256"]]
+    return about
 
 
-def _shows_whole(folder: Path, about: dict[str, Any], attempts: int) -> bool:
-    """On this node, whose cache may be behind."""
-    for attempt in range(attempts):
-        time.sleep(CACHE_S if attempt else 0)
-        with suppress(OSError):
-            if _checksum(folder / _FILES[about["format"]]) == about["sha256"]:
-                return True
-    return False
+def _require_whole(comm: MPI.Comm, path: Path, checksums: list[str]) -> None:
+    """Each node checks the parts that it will read. Its cache may be behind, so rank 0 decides."""
 
+    def shows_whole(index: int, attempts: int = 2) -> bool:
+        for attempt in range(attempts):
+            time.sleep(CACHE_S if attempt else 0)
+            with suppress(OSError):
+                if _checksum(mesh_arrays.part(path, index)) == checksums[index]:
+                    return True
+        return False
 
-def read_snapshot(comm: MPI.Comm, folder: Path, about: dict[str, Any]) -> Snapshot:
-    backend(about["format"])
-
-    def look() -> None:
-        is_first_here = hosts.index(hosts[comm.rank]) == comm.rank
-        if comm.rank and is_first_here and not _shows_whole(folder, about, attempts=60):
-            raise StoreError(f"{hosts[comm.rank]} does not see {folder} as {hosts[0]} does.")
+    def wait() -> None:
+        if not all(shows_whole(index, attempts=60) for index in doubted):
+            raise StoreError(f"{hosts[comm.rank]} does not see {path.parent} as {hosts[0]} does.")
 
     hosts = comm.allgather(MPI.Get_processor_name())
-    all_or_none(comm, look)
-
-    read = mesh_arrays.read if about["format"] == "hdf5" else _read_adios2
-    mesh, functions = read(comm, folder / _FILES[about["format"]], about["spaces"])
-    for label, (degree, _) in about["spaces"].items():
-        if about["format_version"] == 1 and degree > 2:
-            _respace_nodes(functions[label], degree)
-    return Snapshot(mesh, functions, about["state"], about["format_version"])
-
-
-def _read_adios2(comm: MPI.Comm, path: Path, spaces: Any) -> tuple[Any, dict[str, fem.Function]]:
-    import io4dolfinx
-
-    size = from_root(comm, lambda: sum(part.stat().st_size for part in _parts(path)))
-    functions = {}
-    with warnings.catch_warnings(), _watched(comm, path.parent, "adios2", 10 * size) as name:
-        warnings.simplefilter("ignore", DeprecationWarning)
-        mesh = io4dolfinx.read_mesh(path, comm, backend=name)
-        for label, (degree, vector) in spaces.items():
-            space = fem.functionspace(mesh, element(mesh.topology.dim, degree, vector))
-            functions[label] = fem.Function(space, name=label)
-            io4dolfinx.read_function(path, functions[label], name=label, backend=name)
-    return mesh, functions
+    own = set(mesh_arrays.shares(comm.rank, comm.size, len(checksums)))
+    if comm.rank and hosts[comm.rank - 1] == hosts[comm.rank]:
+        own -= set(mesh_arrays.shares(comm.rank - 1, comm.size, len(checksums)))
+    doubted = [index for index in own if not shows_whole(index)]
+    if anywhere := set().union(*comm.allgather(doubted)):
+        if not from_root(comm, lambda: not doubted and all(map(shows_whole, anywhere))):
+            raise DamagedError(f"{path.parent} is damaged")
+        all_or_none(comm, wait)
 
 
 def _respace_nodes(function: fem.Function, degree: int) -> None:
@@ -249,30 +196,25 @@ class Checkpoints:
                     shutil.rmtree(old, ignore_errors=True)
 
     def load(self, log: Callable[[str], None]) -> Snapshot | None:
-        def newest_whole() -> tuple[Path, dict[str, Any]] | None:
-            for folder in reversed(self._numbered()):
-                try:
-                    return folder, read_about(folder)
-                except DamagedError:
-                    log(set_aside(folder, self._run))
-            return None
+        def give_up(folder: Path) -> None:
+            log(set_aside(folder, self._run))
 
         with phase("I/O"):
-            found = from_root(self._comm, newest_whole)
-            return read_snapshot(self._comm, *found) if found else None
+            for folder in reversed(from_root(self._comm, self._numbered)):
+                try:
+                    return read_snapshot(self._comm, folder)[0]
+                except DamagedError:
+                    on_root(self._comm, partial(give_up, folder))
+            return None
 
     def _numbered(self) -> list[Path]:
         names = names_in(self._folder)
         return [self._folder / name for name in names if len(name) == 6 and name.isdigit()]
 
 
-def _parts(path: Path) -> list[Path]:
-    return sorted(path.iterdir()) if path.is_dir() else [path]
-
-
 def _checksum(path: Path) -> str:
     digest = hashlib.sha256()
-    for part in _parts(path):
+    for part in sorted(path.iterdir()) if path.is_dir() else [path]:
         with part.open("rb") as file:
             drop_cache(file.fileno())
             digest.update(hashlib.file_digest(file, "sha256").digest())

@@ -17,7 +17,7 @@ import h5py
 
 from hpc_pnps.errors import InputError, PnpsError, StoreError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _SEAL_BYTES = 512  # HDF5 skips a user block of this size, so any tool still opens the file
 CACHE_S = 1.1  # for which the client of a network file system may show a file's old size

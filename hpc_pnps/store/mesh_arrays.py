@@ -1,6 +1,7 @@
-"""A mesh and its functions as plain HDF5 arrays, in the layout that io4dolfinx writes.
+"""A mesh and its functions as plain HDF5 arrays, in one file for each rank that wrote them.
 
-pip cannot install that library beside the solver's wheels, so only parallel writing needs it.
+That needs neither MPI in HDF5 nor MPI-IO on the file system. Nodes have global numbers, so the
+parts' arrays, joined in order, are those of the whole mesh in io4dolfinx's layout.
 """
 
 from __future__ import annotations
@@ -14,16 +15,29 @@ import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
-from hpc_pnps._collective import all_or_none, fetch_rows, on_root
+from hpc_pnps._collective import all_or_none, fetch_rows
 from hpc_pnps.errors import StoreError
 from hpc_pnps.geometry.domain import distributed, element
-from hpc_pnps.store.files import write_hdf5
+from hpc_pnps.store.files import make_folder, write_hdf5
 
 _POINTS, _CELLS = "mesh/0/Points", "mesh/Topology"
 
 
+def part(path: Path, index: int) -> Path:
+    return path.with_stem(f"{path.stem}-{index}") if index else path
+
+
+def shares(rank: int, ranks: int, parts: int) -> dict[int, tuple[int, int]]:
+    """Return the parts that a rank reads, each with its share's two ends in units of 1/`ranks`."""
+    first, end = rank * parts, (rank + 1) * parts
+    return {
+        index: (max(first - index * ranks, 0), min(end - index * ranks, ranks))
+        for index in range(first // ranks, (end - 1) // ranks + 1)
+    }
+
+
 def write(path: Path, mesh: dolfinx.mesh.Mesh, functions: Mapping[str, fem.Function]) -> None:
-    """Through rank 0. Collective."""
+    """Write what this rank owns."""
     cells, geometry = mesh.topology.index_map(mesh.topology.dim).size_local, mesh.geometry
 
     def in_global(numbering: dolfinx.common.IndexMap, local: np.ndarray) -> np.ndarray:
@@ -31,45 +45,39 @@ def write(path: Path, mesh: dolfinx.mesh.Mesh, functions: Mapping[str, fem.Funct
             local[:cells].shape
         )
 
-    own = {
-        _POINTS: geometry.x[: geometry.index_map().size_local, : geometry.dim],
-        _CELLS: in_global(geometry.index_map(), geometry.dofmaps[0]),
-    }
-    for name, function in functions.items():
-        dofmap, (values, places) = function.function_space.dofmap, _names_of(name)
-        nodes = in_global(dofmap.index_map, dofmap.list)
-        own[values] = function.x.array[: dofmap.bs * dofmap.index_map.size_local]
-        own[places] = (dofmap.bs * nodes[..., None] + np.arange(dofmap.bs)).ravel()
-    pieces = {name: mesh.comm.gather(array) for name, array in own.items()}
-
     def fill(file: h5py.File) -> None:
-        for name in own:
-            file[name] = np.concatenate(pieces.pop(name))
+        file[_POINTS] = geometry.x[: geometry.index_map().size_local, : geometry.dim]
+        file[_CELLS] = in_global(geometry.index_map(), geometry.dofmaps[0])
+        for name, function in functions.items():
+            dofmap, (values, places) = function.function_space.dofmap, _names_of(name)
+            nodes = in_global(dofmap.index_map, dofmap.list)
+            file[values] = function.x.array[: dofmap.bs * dofmap.index_map.size_local]
+            file[places] = (dofmap.bs * nodes[..., None] + np.arange(dofmap.bs)).ravel()
 
-    on_root(mesh.comm, lambda: write_hdf5(path, fill))
+    make_folder(path.parent)  # another node made it, and this one may not see it yet
+    write_hdf5(path, fill)
 
 
 def read(
-    comm: MPI.Comm, path: Path, spaces: Mapping[str, tuple[int, bool]]
+    comm: MPI.Comm, path: Path, parts: int, spaces: Mapping[str, tuple[int, bool]]
 ) -> tuple[dolfinx.mesh.Mesh, dict[str, fem.Function]]:
     """`spaces` gives each function's degree, and whether it is a vector. Collective."""
+    names = [_POINTS, _CELLS, *(each for name in spaces for each in _names_of(name))]
 
-    def share(array: h5py.Dataset, rows: int) -> np.ndarray:
-        each = len(array) // rows
-        return np.asarray(
-            array[slice(*(each * (rows * (comm.rank + k) // comm.size) for k in (0, 1)))]
-        )
+    def share(file: h5py.File, name: str, ends: tuple[int, int]) -> np.ndarray:
+        rows = len(file[_CELLS if name.endswith("dofmap") else name])
+        width = len(file[name]) // max(rows, 1)
+        return np.asarray(file[name][slice(*(width * (rows * end // comm.size) for end in ends))])
 
     def own_shares() -> dict[str, np.ndarray]:
-        try:
-            with h5py.File(path, "r", locking=False) as file:
-                names = [_POINTS, _CELLS, *(each for name in spaces for each in _names_of(name))]
-                return {
-                    name: share(file[name], len(file[_CELLS if name[-6:] == "dofmap" else name]))
-                    for name in names
-                }
-        except OSError as error:
-            raise StoreError(f"Cannot read {path}: {error}. Try again.") from error
+        pieces = []
+        for index, ends in shares(comm.rank, comm.size, parts).items():
+            try:
+                with h5py.File(own := part(path, index), "r", locking=False) as file:
+                    pieces.append({name: share(file, name, ends) for name in names})
+            except OSError as error:
+                raise StoreError(f"Cannot read {own}: {error}. Try again.") from error
+        return {name: np.concatenate([piece.pop(name) for piece in pieces]) for name in names}
 
     arrays, functions = all_or_none(comm, own_shares), {}
     mesh = distributed(comm, arrays[_CELLS], arrays[_POINTS])

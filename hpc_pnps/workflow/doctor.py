@@ -28,7 +28,6 @@ from hpc_pnps.store.records import RecordWriter, await_records
 
 _OTHER_PLACE = "Choose a directory on a file system that all nodes mount, such as the scratch one."
 _OWN_CACHE = "Set HPC_PNPS_CACHE to a folder on each node's own disk."
-_SERIAL = f"Set {checkpoints.SERIAL_IO}=1 in your job script, to write through one rank."
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ def examine(world: MPI.Comm, directory: Path, limit_s: float) -> Iterator[Findin
                 yield check("fresh data", visit.fresh_data, _OTHER_PLACE)
         yield check("form cache", visit.form_cache, _OWN_CACHE)
         if shared.passed:
-            yield check("collective write", visit.collective_write, _SERIAL)
+            yield check("collective write", visit.collective_write, _OTHER_PLACE)
     finally:
         if world.rank == 0:
             shutil.rmtree(folder, ignore_errors=True)
@@ -161,7 +160,7 @@ class _Visit:
         return f"{folder_of(source).parent} takes compiled forms"
 
     def collective_write(self) -> str:
-        world, name = self.world, checkpoints.backend("hdf5")
+        world = self.world
         side = max(16, int(8 * world.size**0.5))
         square = mesh.create_unit_square(world, side, side)
         written = {}
@@ -177,12 +176,11 @@ class _Visit:
             saved = store.load(lambda _: None)
         except Exception as error:
             rest_until_all_arrive(world)  # or else the deadline ends it
-            raise StoreError(f"{error} {_SERIAL}") from None
+            raise StoreError(f"{error} {_OTHER_PLACE}") from None
         error_seen = np.inf if saved is None else 0.0
         for read in saved.functions.values() if saved else ():
             x = read.function_space.tabulate_dof_coordinates().T
             error_seen += np.abs(read.x.array - x[0] - 2 * x[1]).max(initial=0)
         if not max(world.allgather(error_seen)) < 1e-10:
-            raise StoreError(f"A checkpoint read back wrong. {_SERIAL}")
-        way = "through rank 0" if name.endswith("-serial") else "in parallel"
-        return f"a checkpoint was written {way}, and read back"
+            raise StoreError(f"A checkpoint read back wrong. {_OTHER_PLACE}")
+        return "a checkpoint was written in parallel, and read back"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -41,26 +40,25 @@ def save(run: Path, key: str, case: Case, solved: Solved) -> None:
 
 
 def reopen(comm: MPI.Comm, run: Path, row: int) -> tuple[dict[str, fem.Function], Frame]:
-    def find() -> tuple[Path, dict[str, Any], np.ndarray]:
+    def find() -> tuple[Path, np.ndarray]:
         rows = plan_of_run(run).rows
         keys = rows.keys
         if not (isinstance(row, int | np.integer) and 0 <= row < len(keys)):
             raise InputError(f"{run} has the rows 0 to {len(keys) - 1}, and no row {row}.")
         if not keys[row]:
             raise InputError(f"{run}: row {row} is excluded, and has no fields. Choose another.")
-        folder = folder_of(run, keys[row])
-        try:
-            return folder, checkpoints.read_about(folder), rows.poses([row])[1][0]
-        except DamagedError:
-            cure = f"Delete {folder} and run" if folder.exists() else "Run"
-            raise InputError(
-                f"{run} holds no readable fields for row {row}. {cure} the case "
-                f"again with --set 'output.fields=[{row}]'."
-            ) from None
+        return folder_of(run, keys[row]), rows.poses([row])[1][0]
 
-    folder, about, back = from_root(comm, find)
+    folder, back = from_root(comm, find)
+    try:
+        saved, extra = checkpoints.read_snapshot(comm, folder)
+    except DamagedError:
+        cure = f"Delete {folder} and run" if folder.exists() else "Run"
+        raise InputError(
+            f"{run} holds no readable fields for row {row}. {cure} the case "
+            f"again with --set 'output.fields=[{row}]'."
+        ) from None
     proteins.recall(run)
-    saved, extra = checkpoints.read_snapshot(comm, folder, about), about["extra"]
     case = Case.model_validate(extra["case"])
     problem = stored_problem(case, saved.mesh.topology.dim, tuple(extra["membrane_z_nm"]))
     level, _ = snapshot.resume(problem, saved)

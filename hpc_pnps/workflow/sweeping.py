@@ -87,7 +87,7 @@ def opened(
         if setup.case.mesh is not None:
             read_mesh(setup.case)
         planning.refuse_foreign(run)
-        checkpoints.backend(setup.case.output.checkpoint_format)
+        checkpoints.require_libraries(setup.case.output.checkpoint_format)
         return start
 
     setup, rows = from_root(world, checked)
