@@ -96,8 +96,12 @@ def _clear_old_drafts(folder: Path) -> None:
 
 def folder_of(source: str) -> Path:
     # CC counts as it is written, so that a node with no compiler finds the same folder.
-    identity = [source, *_flags(), f"CC={os.environ.get('CC', '')}", _processor()]
-    return _cache() / hashlib.sha256(" ".join(identity).encode()).hexdigest()[:24]
+    identity = [source, *_flags(), f"CC={os.environ.get('CC', '')}"]
+    is_portable = any(w.startswith("-march=") for w in _flags()) and "native" not in str(
+        identity[1:]
+    )
+    identity.append(platform.machine() if is_portable else _processor())
+    return cache_folder() / hashlib.sha256(" ".join(identity).encode()).hexdigest()[:24]
 
 
 @cache
@@ -109,7 +113,7 @@ def _flags() -> list[str]:
     return shlex.split(os.environ.get("HPC_PNPS_CFLAGS", _FLAGS))
 
 
-def _cache() -> Path:
+def cache_folder() -> Path:
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     return Path(os.environ.get("HPC_PNPS_CACHE") or home / "hpc-pnps").absolute()
 
@@ -142,5 +146,6 @@ def _compiler() -> list[str]:
             return command
     raise SetupError(
         f"The solver's kernels need a C compiler, and {choices[0]} was not found. Install one "
-        "(Debian, Ubuntu: apt install gcc; RHEL: dnf install gcc), load its module, or set CC."
+        "(Debian, Ubuntu: apt install gcc; RHEL: dnf install gcc), load its module, or set CC. Or "
+        "run `hpc-pnps compile CASE` on a node that has one."
     )

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from support import EXAMPLES, QUICK, ROOT, case_file, pnps, row_of, toml
+from support import EXAMPLES, QUICK, ROOT, case_file, finish, pnps, row_of, start, toml
 
 from hpc_pnps import load_case, read_fields
 
@@ -62,6 +62,40 @@ def test_the_form_cache_spares_a_young_draft_and_replaces_a_broken_form(monkeypa
         product.unlink()
     library(source)
     assert list(folder_of(source).glob("*.so"))
+
+
+OFF_AXIS = {"molecule.position_nm": [0.2, 0, 2], "molecule.mobility": True, "output.blockade": True}
+WITHOUT_A_COMPILER = [
+    OFF_AXIS | {"solver.accuracy": 0.05},
+    {"molecule.position_nm": [0, 0, 4], "solver.accuracy": 0.001, "output.fields": True},
+    {"molecule.position_nm": [0, 0, 2], "drive.bias_mV": 0, "solver.refinement": "goal"},
+    {"electrolyte.model": "epnp", "electrolyte.salt": "NaCl", "molecule.position_nm": [0, 0, 2]},
+    {"pore.shape": "cylinder", "pore.slip_length_nm": 1, "drive.pressure_kPa": 100},
+]
+
+
+@pytest.mark.slow
+def test_after_compile_cases_run_without_a_compiler():
+    options = {"HPC_PNPS_CACHE": Path("cache").absolute()}
+    paper = case_file('molecule = {}\nsolver.discretisation = "paper"', "paper.toml")
+    own = [EXAMPLES / "hourglass.toml", paper]
+    finish(start("compile", *own, ranks=2, **options), timeout=600)
+    cases = [case_file(toml(keys), f"{n}.toml") for n, keys in enumerate(WITHOUT_A_COMPILER)]
+    for number, case in enumerate([*cases, *own, EXAMPLES / "silica.toml"]):
+        pnps("run", case, "-o", f"run-{number}", PATH="", **options)
+
+
+def test_compile_needs_a_compiler_and_portable_flags_serve_other_processors(monkeypatch):
+    from hpc_pnps import _compilation
+
+    assert "need a C compiler" in pnps("compile", status=2, PATH="", HPC_PNPS_CACHE="cache")[1]
+    for flags, count in (("-O2 -march=x86-64-v3", 1), ("-O2 -march=native", 2), ("-O2", 2)):
+        monkeypatch.setenv("HPC_PNPS_CFLAGS", flags)
+        folders = set()
+        for features in ("avx2", "avx512"):
+            monkeypatch.setattr(_compilation, "_processor", lambda features=features: features)
+            folders.add(_compilation.folder_of("int x;"))
+        assert len(folders) == count
 
 
 def test_the_form_cache_keeps_compilers_apart(monkeypatch):

@@ -9,6 +9,7 @@ import typer
 import hpc_pnps
 from hpc_pnps.cli import (
     check,
+    compiling,
     doctor,
     example,
     fit,
@@ -42,6 +43,7 @@ for command in (
     example.example,
 ):
     app.command()(command)
+app.command("compile")(compiling.compile_kernels)
 app.command(hidden=True)(scaling.probe)
 app.command(hidden=True)(doctor.mpi_type)
 

@@ -10,19 +10,19 @@ import ufl
 from dolfinx import fem
 
 from hpc_pnps.assembly.integrals import Integral, Region
-from hpc_pnps.physics.kernels import Kernel, fields_in, form_of
+from hpc_pnps.physics.kernels import Kernel, Kernels, form_of
 from hpc_pnps.physics.model import Model, Term
 from hpc_pnps.physics.spaces import Meshes
-from hpc_pnps.physics.symbols import CHOSEN, ION
+from hpc_pnps.physics.symbols import CHOSEN
 
 
-class Forms:
+class Forms(Kernels):
     """`values` holds a function or constant for each symbol, at first zero."""
 
     def __init__(self, meshes: Meshes, model: Model, facets: dict[int, np.ndarray]) -> None:
-        self.meshes, self.model, self._facets = meshes, model, facets
+        super().__init__(model)
+        self.meshes, self._facets = meshes, facets
         self._names = {space: name for name, space in model.symbols.space.items()}
-        self._ions = list(model.symbols.fields)[: len(model.symbols.ions)]
         self._bound: dict[tuple[Kernel, int], Integral] = {}
         self.values: dict[Any, Any] = {}
 
@@ -68,23 +68,6 @@ class Forms:
         if standard:
             self._bound[kernel, turn] = result
         return result
-
-    def of_row(
-        self, row: str, by: str | None = None, dual: bool = False
-    ) -> list[tuple[Kernel, int]]:
-        """The kernel of a field's equation, or of its derivative if any, with its `turn`."""
-        kind = ION if row in self._ions else row
-        return self.of_terms(self.model.terms[kind], by, kind if dual else None, row)
-
-    def of_terms(
-        self, terms: list[Term], by: str | None, dual: str | None = None, row: str = ""
-    ) -> list[tuple[Kernel, int]]:
-        ions = self._ions
-        turn = next((ions.index(name) for name in (row, by) if name in ions), 0)
-        by = ions[ions.index(by) - turn] if by in ions else by
-        s = self.model.symbols
-        present = tuple(t for t in terms if by is None or by in fields_in(s, Kernel((t,))))
-        return [(Kernel(present, by, dual), turn)] if present else []
 
     def _space_of(self, symbol: Any) -> fem.FunctionSpace:
         return self.meshes.named(self.model.elements, self._names[symbol.ufl_function_space()])

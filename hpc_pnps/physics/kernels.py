@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import ufl
 
-from hpc_pnps.physics.model import Term
-from hpc_pnps.physics.symbols import FLOW, Symbols
+from hpc_pnps.physics.model import Model, Term
+from hpc_pnps.physics.symbols import FLOW, ION, Symbols
 from hpc_pnps.physics.unknowns import slope
 
 
@@ -40,3 +40,28 @@ def fields_in(s: Symbols, kernel: Kernel) -> tuple[str, ...]:
     return tuple(
         n for n, field in s.fields.items() if field in present or (local and n not in FLOW)
     )
+
+
+class Kernels:
+    """Those of a model's equations."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self._ions = list(model.symbols.fields)[: len(model.symbols.ions)]
+
+    def of_row(
+        self, row: str, by: str | None = None, dual: bool = False
+    ) -> list[tuple[Kernel, int]]:
+        """The kernel of a field's equation, or of its derivative if any, with its `turn`."""
+        kind = ION if row in self._ions else row
+        return self.of_terms(self.model.terms[kind], by, kind if dual else None, row)
+
+    def of_terms(
+        self, terms: list[Term], by: str | None, dual: str | None = None, row: str = ""
+    ) -> list[tuple[Kernel, int]]:
+        ions = self._ions
+        turn = next((ions.index(name) for name in (row, by) if name in ions), 0)
+        by = ions[ions.index(by) - turn] if by in ions else by
+        s = self.model.symbols
+        present = tuple(t for t in terms if by is None or by in fields_in(s, Kernel((t,))))
+        return [(Kernel(present, by, dual), turn)] if present else []

@@ -39,13 +39,13 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def write_whole(path: Path, data: bytes) -> None:
+def write_whole(path: Path, *data: bytes) -> None:
     """Write, sync and rename: a kill leaves the old file or the new one."""
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     with writing(path):
         try:
             with draft.open("wb") as file:
-                file.write(data)
+                file.writelines(data)
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(path)
@@ -120,7 +120,7 @@ def write_hdf5(path: Path, fill: Callable[[h5py.File], None]) -> None:
         fill(file)
         file.flush()
         image = file.id.get_file_image()
-    write_whole(path, _seal(image) + image)
+    write_whole(path, _seal(image), image)
 
 
 def open_hdf5(path: Path, sealed: bool = True) -> h5py.File:

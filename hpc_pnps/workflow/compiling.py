@@ -1,0 +1,75 @@
+"""Compile ahead every kernel that a case can need, for nodes that have no compiler."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
+
+from mpi4py import MPI
+
+from hpc_pnps._collective import all_or_none
+from hpc_pnps._compilation import compiled
+from hpc_pnps.adaptivity.surrogate import surrogate_elements
+from hpc_pnps.assembly.integrals import pieces_of
+from hpc_pnps.assembly.sparsity import loops
+from hpc_pnps.assembly.symmetric import symmetric_kernels
+from hpc_pnps.case.electrolyte import electrolyte_of
+from hpc_pnps.case.schema import Case
+from hpc_pnps.physics import integrals, terms
+from hpc_pnps.physics.kernels import Kernel, Kernels, form_of
+from hpc_pnps.physics.model import Model
+from hpc_pnps.physics.symbols import POTENTIAL, PRESSURE, Elements
+from hpc_pnps.simulation.problem import elements_for
+
+_GOALS = (integrals.electric_force, integrals.maxwell_stress, integrals.water_flow)
+
+
+def compile_ahead(world: MPI.Comm, cases: Sequence[Case]) -> None:
+    """The ranks share the work. Collective."""
+
+    def own_share() -> None:
+        loops()
+        compiled("geometry/sizes.c")
+        for width, rounded in product((2, 3), (False, True)):
+            symmetric_kernels(width, rounded)
+        for model in models[world.rank :: world.size]:
+            for walls in product((False, True), repeat=2):
+                _compile(replace(model, slips=walls[0], reactive=walls[1]))
+
+    models = [
+        Model(electrolyte_of(case.electrolyte), elements)
+        for case in cases
+        for elements in dict.fromkeys(_elements_of(case))
+    ]
+    all_or_none(world, own_share)
+
+
+def _elements_of(case: Case) -> Iterator[Elements]:
+    """A task also solves on a richer space, at equilibrium, and for the molecule alone."""
+    for dimension in (2, 3):
+        own = elements_for(case.solver, dimension)
+        yield from (own, own.richer(), own.at_equilibrium(), surrogate_elements(dimension))
+    yield Elements(2, 3, linearised=True)
+
+
+def _compile(model: Model) -> None:
+    for kernel in dict.fromkeys(_kernels_of(model)):
+        form = form_of(model.symbols, kernel)
+        for acting in (False, True)[: max(len(form.arguments()), 1)]:
+            pieces_of(form, acting)
+
+
+def _kernels_of(model: Model) -> Iterator[Kernel]:
+    kernels, fields = Kernels(model), list(model.symbols.fields)
+    for row, by, dual in product(fields, (None, *fields), (False, True)):
+        if not (dual and (by is None or row == PRESSURE or by == PRESSURE)):
+            yield from (kernel for kernel, _ in kernels.of_row(row, by, dual))
+    for goal, by in product(_GOALS, fields):
+        yield from (kernel for kernel, _ in kernels.of_terms([goal], by))
+    for _, term in inspect.getmembers(integrals, inspect.isfunction):
+        if term.__module__ == integrals.__name__ and not term.__name__.startswith("_"):
+            yield Kernel((term,))
+    yield from (Kernel((terms.electric_field,), by) for by in (None, POTENTIAL))
+    yield Kernel((terms.screening,))
