@@ -95,7 +95,7 @@ def test_a_run_keeps_what_it_prepared():
     for name in ("gemmi", "pdb2pqr"):
         Path(f"{name}.py").write_text("raise ImportError('gone')")
     pnps("run", case, "--set", "sweep.drive.bias_mV=[-100, 100]", PYTHONPATH=".")
-    assert "needs gemmi" in pnps("run", case, "-o", "new", PYTHONPATH=".", status=2)[1]
+    assert "does not load" in pnps("run", case, "-o", "new", PYTHONPATH=".", status=2)[1]
     Path("own.pdb").unlink()
     pnps("report", "case.run", PYTHONPATH=".")
     assert list(read_results("case.run")["status"]) == ["ok", "ok"]
