@@ -225,6 +225,13 @@ def test_a_checkpoint_is_read_on_more_and_on_fewer_ranks(form):
         assert len(list(Path("run/checkpoints/3-1").glob("*/fields*.h5"))) == 3
 
 
+def test_a_stored_checkpoint_of_format_3_from_two_ranks_resumes_on_one():
+    shutil.unpack_archive(ROOT / "tests" / "format-3.tar.xz", filter="data")
+    assert "resumes from iteration 2," in pnps("run", "case.toml")[1]
+    pnps("run", "case.toml", "-o", "anew")
+    assert error_between(row_of("case.run"), row_of("anew")) < 1e-3
+
+
 @given(st.integers(1, 40), st.integers(1, 40))
 def test_the_ranks_shares_cover_each_part_of_a_checkpoint_once(comm, ranks, parts):
     from hpc_pnps.store.mesh_arrays import shares
