@@ -10,7 +10,7 @@ from hpc_pnps.batch.progress import log
 from hpc_pnps.cli.runtime import BAD_INPUT, DONE, FAILED, STOPPABLE, STOPPED, stop
 from hpc_pnps.errors import InputError, PnpsError, SetupError, Stopped
 
-_PARALLEL = ("run", "fit", "transport", "verify", "study", "probe", "doctor")
+_PARALLEL = ("run", "fit", "transport", "verify", "study", "probe", "doctor", "compile")
 
 
 def main() -> None:
