@@ -6,7 +6,7 @@ import ctypes
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -16,7 +16,8 @@ from dolfinx import fem
 from hpc_pnps._compilation import library, pointer, source_of
 from hpc_pnps._timing import phase
 from hpc_pnps.assembly.integrands import Integrand, translate
-from hpc_pnps.assembly.sparsity import Pattern, loops
+from hpc_pnps.assembly.links import Links, find_links
+from hpc_pnps.assembly.sparsity import IN_SINGLE_PRECISION, Pattern, loops
 from hpc_pnps.geometry.cells import degree_with, lagrange
 
 
@@ -41,7 +42,7 @@ class Piece:
 
 
 @cache
-def pieces_of(form: ufl.Form, acting: bool) -> list[Piece]:
+def pieces_of(form: ufl.Form, acting: bool, single: bool) -> list[Piece]:
     """`form` has its derivatives expanded."""
     sums: dict[tuple[ufl.Mesh, int | None, int], Any] = {}
     for each in form.integrals():
@@ -50,16 +51,14 @@ def pieces_of(form: ufl.Form, acting: bool) -> list[Piece]:
         sums[key] = sums.get(key, 0) + each.integrand()
     with phase("start-up"):
         found = {k: translate(e, k[0], k[1] is not None, acting) for k, e in sums.items()}
-        return [
-            Piece(*key, x, library(source_of("assembly/lanes.h") + x.source).integrand)
-            for key, x in found.items()
-        ]
+        head = IN_SINGLE_PRECISION * single + source_of("assembly/lanes.h")
+        return [Piece(*key, x, library(head + x.source).integrand) for key, x in found.items()]
 
 
 class _Field(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_void_p) for name in ("values", "nodes", "cells", "table", "transposed")),
-        *((name, ctypes.c_int) for name in ("count", "width", "rows")),
+        *((name, ctypes.c_int) for name in ("count", "width", "rows", "slopes_only")),
     )
 
 
@@ -68,6 +67,10 @@ class _Matrix(ctypes.Structure):
         *((name, ctypes.c_void_p) for name in ("values", "starts", "places", "cells")),
         *((name, ctypes.c_int) for name in ("lower", "single")),
     )
+
+
+class _Entries(ctypes.Structure):
+    _fields_ = tuple((name, ctypes.c_void_p) for name in ("values", "starts", "places"))
 
 
 class Integral:
@@ -82,14 +85,23 @@ class Integral:
         spaces: list[fem.FunctionSpace],
         values: Mapping[Any, Any],
         regions: Callable[[ufl.Mesh, int | None], list[Region]],
+        rough: bool = False,
     ) -> None:
-        self.form, self.spaces, self._values = form, spaces, values
+        self.form, self.spaces, self._values, self._rough = form, spaces, values, rough
         self._regions = cache(regions)
         self._passes: dict[bool, list[_Pass]] = {}
 
     def between(self, spaces: list[fem.FunctionSpace]) -> Integral:
         """The same with arguments of another degree."""
-        return Integral(self.form, spaces, self._values, self._regions)
+        return Integral(self.form, spaces, self._values, self._regions, self._rough)
+
+    def roughly(self) -> Integral:
+        """The same bilinear form at a third of the cost, for a Jacobian.
+
+        Its action is in single precision, and its stiffness terms take the lowest quadrature that
+        is exact on straight cells.
+        """
+        return Integral(self.form, self.spaces, self._values, self._regions, rough=True)
 
     def scalar(self) -> float:
         total = np.zeros(1)
@@ -105,11 +117,22 @@ class Integral:
         for each in self._prepared(False):
             each.run(entries, pattern=pattern)
 
+    def add_diagonal(self, vector: np.ndarray, groups: np.ndarray | None) -> list[Links]:
+        """Of a bilinear form whose two arguments share their space. With a group for each node,
+        also return the entries that `find_links` chooses."""
+        found = []
+        for each in self._prepared(False):
+            links = None if groups is None else each.links(self.spaces[0], groups)
+            each.run(vector, links=links)
+            found += [links] if links else []
+        return found
+
     def _prepared(self, acting: bool) -> list[_Pass]:
         if acting not in self._passes:
+            single = acting and self._rough
             self._passes[acting] = [
-                _Pass(piece, region, self.spaces, self._values)
-                for piece in pieces_of(self.form, acting)
+                _Pass(piece, region, self.spaces, self._values, self._rough, single)
+                for piece in pieces_of(self.form, acting, single)
                 for region in self._regions(piece.mesh, piece.facets)
             ]
         return self._passes[acting]
@@ -119,14 +142,22 @@ class _Pass:
     """One piece over one region, with all that the C loop reads."""
 
     def __init__(
-        self, piece: Piece, region: Region, spaces: list[Any], values: Mapping[Any, Any]
+        self,
+        piece: Piece,
+        region: Region,
+        spaces: list[Any],
+        values: Mapping[Any, Any],
+        rough: bool,
+        single: bool,
     ) -> None:
-        self._piece, self._region, self._kept = piece, region, list[Any]()
+        self._region, self._kept, self._integrate = region, list[Any](), loops(single).integrate
         integrand, geometry = piece.integrand, region.mesh.geometry
-        dimension = self._dimension = geometry.dim
-        self._weights = _quadrature(dimension, piece.degree, region.facet)[1]
+        dimension, real = geometry.dim, np.float32 if single else np.float64
+        degree = piece.degree - 2 * (rough and _is_stiffness(piece))
+        self._rule = _Rule(dimension, degree, region.facet, real)
+        self._weights = _quadrature(dimension, degree, region.facet)[1].astype(real)
         self._constants = [values[symbol] for symbol in integrand.constants]
-        self._numbers = np.zeros((1 + len(self._constants), dimension))
+        self._numbers = np.zeros((1 + len(self._constants), dimension), real)
         if region.facet is not None:  # the normal, times the facet's share of a unit one
             self._numbers[0] = np.vstack([np.ones(dimension), -np.eye(dimension)])[region.facet]
         fields, self._acted_on = [], None
@@ -145,29 +176,40 @@ class _Pass:
         if not spaces:  # a number is a vector of one entry, which all cells share
             nodes = np.zeros((len(geometry.dofmaps[0]), 1), np.int32)
             self._arguments = [self._field(region.mesh, nodes, 1, range(1))]
+        self._for_diagonal = None
+        if len(spaces) == 2 and spaces[0] is spaces[1] and self._acted_on is None:
+            self._for_diagonal = self._of_space(spaces[1], integrand.arguments[1])
+            squares = _squares(self._rule, self._for_diagonal.count, *integrand.arguments)
+            self._for_diagonal.transposed = pointer(squares)
         self._call = (
             *(piece.code, len(self._weights), pointer(self._weights), pointer(self._numbers)),
             *(len(region.cells[region.mesh]), len(fields), self._fields),
             ctypes.byref(self._arguments[0]),
         )
 
+    def links(self, space: fem.FunctionSpace, groups: np.ndarray) -> Links:
+        nodes = space.dofmap.list[self._region.cells[space.mesh]]
+        return find_links(nodes, groups, space.dofmap.bs, self._region.facet is not None)
+
     def run(
-        self, into: np.ndarray, acting_on: np.ndarray | None = None, pattern: Pattern | None = None
+        self,
+        into: np.ndarray,
+        acting_on: np.ndarray | None = None,
+        pattern: Pattern | None = None,
+        links: Links | None = None,
     ) -> None:
         for row, constant in zip(self._numbers[1:], self._constants, strict=True):
             row[:] = constant.value
         if self._acted_on is not None:
             self._fields[self._acted_on].values = pointer(acting_on)
         self._arguments[0].values = pointer(into)
-        matrix: list[Any] = [None, None]
+        matrix: list[Any] = [self._for_diagonal and ctypes.byref(self._for_diagonal), None]
         if pattern is not None:
             arrays = into, pattern.starts, pattern.places, self._region.cells[pattern.mesh]
             entries = _Matrix(*map(pointer, arrays), pattern.lower, into.dtype == np.float32)
             matrix = [ctypes.byref(self._arguments[1]), ctypes.byref(entries)]
-        if not loops().integrate(
-            *self._call,
-            *matrix,
-        ):
+        chosen = links and _Entries(*map(pointer, (links.values, links.starts, links.places)))
+        if not self._integrate(*self._call, *matrix, chosen and ctypes.byref(chosen)):
             raise MemoryError
 
     def _of_space(self, space: Any, span: range, values: np.ndarray | None = None) -> _Field:
@@ -178,11 +220,28 @@ class _Pass:
     def _field(
         self, mesh: Any, nodes: np.ndarray, width: int, span: range | None, values: Any = None
     ) -> _Field:
-        count, rule = nodes.shape[1], (self._dimension, self._piece.degree, self._region.facet)
-        tables = (None, None) if span is None else _tables(*rule, count, span)
+        count, rows = nodes.shape[1], len(self._weights) * len(span or [0])
+        tables = (None, None) if span is None else _tables(self._rule, count, span)
         arrays = values, nodes, self._region.cells[mesh], *tables
         self._kept.append(arrays)
-        return _Field(*map(pointer, arrays), count, width, len(self._weights) * len(span or [0]))
+        return _Field(*map(pointer, arrays), count, width, rows, bool(span and span.start))
+
+
+def _is_stiffness(piece: Piece) -> bool:
+    """Whether it holds a slope of an argument, and no values that stand at its own points."""
+    functions = [f for f in piece.integrand.fields if isinstance(f, ufl.Coefficient)]
+    spans = [span for f, span in piece.integrand.fields.items() if isinstance(f, ufl.Argument)]
+    sloped = any(span.stop > 1 for span in [*spans, *piece.integrand.arguments])
+    return sloped and piece.facets is None and not any(f.ufl_element().is_quadrature for f in functions)
+
+
+class _Rule(NamedTuple):
+    """A quadrature, and the precision of its tables."""
+
+    dimension: int
+    degree: int
+    facet: int | None
+    real: type
 
 
 @cache
@@ -196,13 +255,18 @@ def _quadrature(dimension: int, degree: int, facet: int | None) -> tuple[np.ndar
 
 
 @cache
-def _tables(
-    dimension: int, degree: int, facet: int | None, nodes: int, span: range
-) -> tuple[np.ndarray, np.ndarray]:
+def _tables(rule: _Rule, nodes: int, span: range) -> tuple[np.ndarray, np.ndarray]:
     """The basis by (node, derivative and point), and its transpose."""
-    points = _quadrature(dimension, degree, facet)[0]
+    dimension, points = rule.dimension, _quadrature(*rule[:3])[0]
     table: np.ndarray = np.ones((1, len(points), 1))
     if nodes > 1:
         table = lagrange(dimension, degree_with(dimension, nodes)).tabulate(1, points)[..., 0]
     table = table[list(span)].reshape(-1, nodes)
-    return np.ascontiguousarray(table.T), np.ascontiguousarray(table)
+    return np.ascontiguousarray(table.T, rule.real), np.ascontiguousarray(table, rule.real)
+
+
+@cache
+def _squares(rule: _Rule, nodes: int, tests: range, trials: range) -> np.ndarray:
+    """Each basis function times itself, by (trial derivative, test derivative, point, node)."""
+    test, trial = (_tables(rule, nodes, s)[1].reshape(len(s), -1, nodes) for s in (tests, trials))
+    return np.ascontiguousarray(trial[:, None] * test)

@@ -19,6 +19,7 @@ Slot = tuple[int, int]  # a component, and 0 for its value or k for its slope al
 Slots = tuple[Slot | None, Slot | None]  # of the test and the trial function
 Factors = dict[Slots, str]  # the names of C variables
 _PLAIN: Slots = (None, None)
+_ONE = "(Real)1"
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class _Translator:
         jacobian = [[self.input(mesh, (k, 1 + a)) for a in self.axes] for k in self.axes]
         cofactors = [[self.cofactor(jacobian, k, a) for k in self.axes] for a in self.axes]
         self.determinant = self.dot(jacobian[0], [row[0] for row in cofactors])
-        scale = self.name(f"1.0 / {self.determinant}")
+        scale = self.name(f"1 / {self.determinant}")
         self.inverse = [[self.name(f"{x} * {scale}") for x in row] for row in cofactors]
         self.measure = self.name(f"EACH(__builtin_fabs, {self.determinant})")
         if on_facet:  # Nanson's formula
@@ -93,13 +94,13 @@ class _Translator:
         operands = e.ufl_operands
 
         def plain(operand: Expr) -> str:
-            return self.value(operand, (), indices).get(_PLAIN, "0.0")
+            return self.value(operand, (), indices).get(_PLAIN, "(Real)0")
 
         match e:
             case u.Zero():
                 return {}
             case u.Identity():
-                return {_PLAIN: "1.0"} if part[0] == part[1] else {}
+                return {_PLAIN: _ONE} if part[0] == part[1] else {}
             case u.Conj():  # numbers are real
                 return self.value(operands[0], part, indices)
             case u.Sum():
@@ -107,7 +108,7 @@ class _Translator:
             case u.Product():
                 return self.times(*(self.value(x, (), indices) for x in operands))
             case u.Division():
-                inverse = {_PLAIN: self.name(f"1.0 / {plain(operands[1])}")}
+                inverse = {_PLAIN: self.name(f"1 / {plain(operands[1])}")}
                 return self.times(self.value(operands[0], part, indices), inverse)
             case u.Indexed():
                 whole, at = operands
@@ -131,7 +132,7 @@ class _Translator:
                 start = len(self.axes) * (1 + self.constants.setdefault(e, len(self.constants)))
                 code = f"constants[{start + sum(part)}]"
             case u.ScalarValue():
-                code = repr(float(e))
+                code = f"(Real){float(e)!r}"
             case u.FacetNormal():
                 code = self.normal[part[0]]
             case u.JacobianDeterminant():
@@ -151,7 +152,7 @@ class _Translator:
     def field(self, f: Any, slot: Slot) -> Factors:
         if isinstance(f, u.Argument) and not (self.acting and f.number()):
             self.widths[f.number()] = len(self.axes) if f.ufl_shape else 1
-            return {(None, slot) if f.number() else (slot, None): "1.0"}
+            return {(None, slot) if f.number() else (slot, None): _ONE}
         if not slot[1]:
             return {_PLAIN: self.input(f, slot)}
         slopes = [self.input(f, (slot[0], 1 + a)) for a in self.axes]
@@ -197,7 +198,7 @@ class _Translator:
 
 
 _FUNCTION = """
-void integrand(int n, const double *weights, const double *restrict constants,
+void integrand(int n, const Real *weights, const Real *restrict constants,
                const V *restrict in, V *restrict out) {
     for (int q = 0; q < n; q++) {
         %s

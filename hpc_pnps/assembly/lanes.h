@@ -1,31 +1,44 @@
-/* A value in several cells at once: one for each lane of the processor's vector registers. */
+/* A value in several cells at once: one for each lane of the processor's vector registers.
+   With SINGLE defined, the precision is single, and there are twice as many lanes. */
 #if defined(__AVX512F__)
-#define LANES 8
+#define BYTES 64
 #elif defined(__AVX__)
-#define LANES 4
+#define BYTES 32
 #else
-#define LANES 2
+#define BYTES 16
 #endif
 
-typedef double V __attribute__((vector_size(8 * LANES)));
-typedef long long Bits __attribute__((vector_size(8 * LANES)));
+#ifdef SINGLE
+typedef float Real;
+typedef int Integer;
+enum { MANTISSA = 23, BIAS = 127, SERIES = 7 };
+#else
+typedef double Real;
+typedef long long Integer;
+enum { MANTISSA = 52, BIAS = 1023, SERIES = 13 };
+#endif
+
+enum { LANES = BYTES / sizeof(Real) };
+typedef Real V __attribute__((vector_size(BYTES)));
+typedef Integer Bits __attribute__((vector_size(BYTES)));
 typedef int Whole __attribute__((vector_size(4 * LANES)));
 
 #define ALL(x) ((x) + (V){0})
 #define EACH(f, x) ({ V y = ALL(x); for (int l = 0; l < LANES; l++) y[l] = f(y[l]); y; })
 
 /* An integrand at n quadrature points. `in` and `out` are rows of n values. */
-typedef void Integrand(int n, const double *weights, const double *constants, const V *in, V *out);
+typedef void Integrand(int n, const Real *weights, const Real *constants, const V *in, V *out);
 
 /* The C library's takes one lane at a time, and would cost as much as all the rest. */
 static inline V exp_lanes(V x) {
-    Bits usual = (x > -700.0) & (x < 700.0);
-    for (int l = 0; l < LANES; l++)
-        if (!usual[l]) return EACH(__builtin_exp, x);
-    Whole biased = __builtin_convertvector(x * 1.4426950408889634 + 1023.5, Whole);
-    V twos = __builtin_convertvector(biased - 1023, V);
-    V rest = x - twos * 0.693145751953125 - twos * 1.4286068203094173e-6, sum = ALL(1.0);
+    Bits usual = (x > (Real)(-0.68 * BIAS)) & (x < (Real)(0.68 * BIAS));
+    Integer all = -1;
+    for (int l = 0; l < LANES; l++) all &= usual[l];
+    if (!all) return EACH(__builtin_exp, x);
+    Whole biased = __builtin_convertvector(x * (Real)1.4426950408889634 + (Real)(BIAS + 0.5), Whole);
+    V twos = __builtin_convertvector(biased - BIAS, V), sum = ALL(1);
+    V rest = x - twos * (Real)0.693145751953125 - twos * (Real)1.4286068203094173e-6;
 #pragma GCC unroll 13
-    for (int k = 13; k > 0; k--) sum = 1.0 + sum * (rest * (1.0 / k));
-    return sum * (V)(__builtin_convertvector(biased, Bits) << 52);
+    for (int k = SERIES; k > 0; k--) sum = 1 + sum * (rest * (Real)(1.0 / k));
+    return sum * (V)(__builtin_convertvector(biased, Bits) << MANTISSA);
 }

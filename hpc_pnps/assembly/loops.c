@@ -7,9 +7,10 @@ typedef struct {
     double *values;           /* (nodes, width) */
     const int *nodes;         /* (cells of its mesh, count) */
     const int *cells;         /* those to integrate over */
-    const double *table;      /* (count, rows): the basis, by derivative and point */
-    const double *transposed; /* neither, for values that stand at the points already */
+    const Real *table;        /* (count, rows): the basis, by derivative and point */
+    const Real *transposed;   /* neither, for values that stand at the points already */
     int count, width, rows;
+    int slopes_only;          /* so a constant can be taken off before the values are rounded */
 } Field;
 
 typedef struct {
@@ -20,8 +21,15 @@ typedef struct {
     int lower, single; /* only that triangle of a symmetric one; in that precision */
 } Matrix;
 
+/* A few entries of each cell's matrix, not summed over the cells. */
+typedef struct {
+    double *values;
+    const int64_t *starts;      /* of each cell's entries */
+    const uint8_t (*places)[4]; /* test node, trial node, test component, trial component */
+} Entries;
+
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLLED(k, count) _Pragma("GCC unroll 10") for (int k = 0; k < (count); k++)
+#define UNROLLED(k, count) _Pragma("GCC unroll 16") for (int k = 0; k < (count); k++)
 
 /* Enough sums at once to keep the multipliers busy, and few enough to stay in registers. */
 #define COLUMNS(width)                                                                      \
@@ -34,14 +42,14 @@ typedef struct {
         UNROLLED(w, ways) UNROLLED(k, width) out[w * columns + m + k] = sum[w][k];          \
     }
 
-INLINE void multiply_so(int ways, const V *restrict in, const double *restrict table, int rows,
+INLINE void multiply_so(int ways, const V *restrict in, const Real *restrict table, int rows,
                         int columns, V *restrict out) {
     int m = 0;
     COLUMNS(10) COLUMNS(5) COLUMNS(4) COLUMNS(2) COLUMNS(1)
 }
 
 /* One to three rows of `in`, times a table. Together they share its loads. */
-static void multiply(int ways, const V *in, const double *table, int rows, int columns, V *out) {
+static void multiply(int ways, const V *in, const Real *table, int rows, int columns, V *out) {
     if (ways == 1) multiply_so(1, in, table, rows, columns, out);
     else if (ways == 2) multiply_so(2, in, table, rows, columns, out);
     else multiply_so(3, in, table, rows, columns, out);
@@ -52,36 +60,39 @@ static V *evaluate(const Field *f, int first, int used, V *nodal, V *out) {
     UNROLLED(l, LANES) /* spare lanes repeat a cell, so that they stay finite */
         nodes[l] = f->nodes + (size_t)count * f->cells[first + (l < used ? l : 0)];
     V *to = f->table ? nodal : out;
-    for (int i = 0; i < count; i++) {
-        const double *at[LANES];
-        UNROLLED(l, LANES) at[l] = f->values + (size_t)width * nodes[l][i];
+    for (int l = 0; l < LANES; l++)
         for (int c = 0; c < width; c++) {
-            V value = {0};
-            UNROLLED(l, LANES) value[l] = at[l][c];
-            to[c * count + i] = value;
+            const double *values = f->values + c;
+            const double offset = f->slopes_only ? values[(size_t)width * nodes[l][0]] : 0;
+            Real *own = (Real *)(to + c * count) + l;
+            for (int i = 0; i < count; i++) own[LANES * i] = values[(size_t)width * nodes[l][i]] - offset;
         }
-    }
     if (f->table) multiply(width, nodal, f->table, count, f->rows, out);
     return out + width * f->rows;
 }
 
-static void add_vector(const Field *test, int first, int used, const V *in, V *nodal) {
-    const int count = test->count, width = test->width;
-    multiply(width, in, test->transposed, test->rows, count, nodal);
+/* With a `trial`, this adds the diagonal of the matrix. Its transposed table then holds the
+   products of each basis function with itself, by trial derivative, test derivative and point. */
+static void add_vector(const Field *test, const Field *trial, int n, int first, int used,
+                       const V *in, V *nodal) {
+    const int count = test->count, width = test->width, rows = trial ? test->rows * trial->rows / n : 0;
+    for (int c = 0; trial && c < width; c++)
+        multiply(1, in + c * (width + 1) * rows, trial->transposed, rows, count, nodal + c * count);
+    if (!trial) multiply(width, in, test->transposed, test->rows, count, nodal);
     for (int l = 0; l < used; l++) {
         const int *nodes = test->nodes + (size_t)count * test->cells[first + l];
         for (int c = 0; c < width; c++) {
-            const double *own = (const double *)(nodal + c * count) + l;
+            const Real *own = (const Real *)(nodal + c * count) + l;
             for (int i = 0; i < count; i++) test->values[(size_t)width * nodes[i] + c] += own[LANES * i];
         }
     }
 }
 
 /* The integrand's factors, times one trial function. */
-INLINE void weigh(int slots, int n, int rows, const V *restrict in, const double *restrict basis,
+INLINE void weigh(int slots, int n, int rows, const V *restrict in, const Real *restrict basis,
                   V *restrict column) {
     for (int q = 0; q < n; q++) {
-        double at[4];
+        Real at[4];
         UNROLLED(b, slots) at[b] = basis[b * n + q];
         for (int a = q; a < rows; a += n) {
             V sum = in[a] * at[0];
@@ -96,7 +107,7 @@ INLINE void scatter(int high, int wide, int lower, int single, const Field *test
                     const Matrix *matrix, int cell, int lane, const V *element) {
     const int tests = test->count, *nodes = test->nodes + (size_t)tests * test->cells[cell];
     const uint16_t *place = matrix->places + (size_t)matrix->cells[cell] * tests * trials;
-    const double *own = (const double *)element + lane;
+    const Real *own = (const Real *)element + lane;
     for (int i = 0; i < tests; i++, place += trials) {
         const int64_t start = matrix->starts[nodes[i]], length = matrix->starts[nodes[i] + 1] - start;
         for (int j = 0; j < trials; j++) {
@@ -122,7 +133,7 @@ static void add_matrix(const Field *test, const Field *trial, const Matrix *matr
     for (int block = 0; block < high * wide; block++, in += slots * rows) {
         if (matrix->lower && block % wide > block / wide) continue;
         for (int j = 0; j < trials; j++) {
-            const double *basis = trial->table + j * trial->rows;
+            const Real *basis = trial->table + j * trial->rows;
 #define WEIGH(k) if (slots == k) weigh(k, n, rows, in, basis, column + j % 2 * rows)
             WEIGH(1); WEIGH(2); WEIGH(3); WEIGH(4);
             V *pair = element + (block * trials + j - j % 2) * tests;
@@ -137,10 +148,30 @@ static void add_matrix(const Field *test, const Field *trial, const Matrix *matr
     }
 }
 
-/* Adds to `test`'s values, or with a `trial` to the matrix. Returns 0 if memory is short. */
-int integrate(Integrand *integrand, int n, const double *weights, const double *constants,
+static void set_entries(const Field *test, const Field *trial, const Entries *entries, int n,
+                        int first, int used, const V *in) {
+    const int rows = test->rows, size = rows * trial->rows / n;
+    for (int l = 0; l < used; l++)
+        for (int64_t k = entries->starts[first + l]; k < entries->starts[first + l + 1]; k++) {
+            const uint8_t *place = entries->places[k];
+            const Real *factor = (const Real *)(in + (place[2] * trial->width + place[3]) * size) + l;
+            const Real *left = test->table + place[0] * rows, *right = trial->table + place[1] * trial->rows;
+            double sum = 0;
+            for (int q = 0; q < n; q++)
+                for (int b = 0; b * n < trial->rows; b++) {
+                    double inner = 0;
+                    for (int a = q; a < rows; a += n) inner += factor[LANES * (b * rows + a)] * left[a];
+                    sum += inner * right[b * n + q];
+                }
+            entries->values[k] = sum;
+        }
+}
+
+/* Adds to the matrix if there is one, or else to `test`'s values; and sets any `entries`.
+   Returns 0 if memory is short. */
+int integrate(Integrand *integrand, int n, const Real *weights, const Real *constants,
               int cells, int count, const Field *fields, const Field *test, const Field *trial,
-              const Matrix *matrix) {
+              const Matrix *matrix, const Entries *entries) {
     size_t inputs = 0, outputs = test->width * test->rows, spare = 3 * test->count + 2 * test->rows;
     for (int f = 0; f < count; f++)
         inputs += fields[f].width * fields[f].rows, spare += 3 * fields[f].count;
@@ -155,8 +186,9 @@ int integrate(Integrand *integrand, int n, const double *weights, const double *
         V *next = in;
         for (int f = 0; f < count; f++) next = evaluate(fields + f, first, used, scratch, next);
         integrand(n, weights, constants, in, out);
-        if (trial) add_matrix(test, trial, matrix, n, first, used, out, scratch);
-        else add_vector(test, first, used, out, scratch);
+        if (entries) set_entries(test, trial, entries, n, first, used, out);
+        if (matrix) add_matrix(test, trial, matrix, n, first, used, out, scratch);
+        else add_vector(test, trial, n, first, used, out, scratch);
     }
     free(in);
     return 1;

@@ -15,8 +15,11 @@ from hpc_pnps._compilation import compiled, pointer
 from hpc_pnps.assembly.interface import Interface, Rows, neighbours_cells
 
 
-def loops() -> ctypes.CDLL:
-    return compiled("assembly/lanes.h", "assembly/loops.c")
+IN_SINGLE_PRECISION = "#define SINGLE\n"
+
+
+def loops(single: bool = False) -> ctypes.CDLL:
+    return compiled("assembly/lanes.h", "assembly/loops.c", head=IN_SINGLE_PRECISION * single)
 
 
 class Pattern:

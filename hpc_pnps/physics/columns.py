@@ -10,6 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from hpc_pnps._collective import Route, largest
+from hpc_pnps.assembly.links import NO_GROUP
 
 _CLOSE = 0.25  # of the spacing of a cell's nodes along it
 _MOST_NODES = 48  # of a column
@@ -22,6 +23,12 @@ class Columns:
     straight: list[np.ndarray]  # an array (columns, nodes) for each height; a column on one rank
     tangled: np.ndarray  # round a rim, close nodes form chains that run along all of it
     crossing_heights: list[int]  # of the columns, on any rank, that reach into another rank
+    labels: np.ndarray  # of the column of each of this rank's nodes, ghosts included
+    is_tangled: np.ndarray  # for the same nodes
+
+    def groups(self, with_tubes: bool) -> np.ndarray:
+        """For each node here, a number that its column shares, or all the tangled nodes do."""
+        return np.where(self.is_tangled & with_tubes, NO_GROUP - 1, self.labels)
 
 
 def find_columns(
@@ -48,7 +55,8 @@ def find_columns(
         links, gap = links[keep], gap[keep]
         label = _lowest_linked(comm, numbering, numbers, links)
 
-    own = slice(numbering.size_local)
+    own, labels = slice(numbering.size_local), np.full(len(label), NO_GROUP)
+    labels[links] = label[links]
     label, node = _sent_to_holders(comm, numbering, label[own], numbers[own])
     _, start, size = np.unique(label, return_index=True, return_counts=True)
     straight = [node[start[size == n, None] + np.arange(n)] for n in np.unique(size[size > 1])]
@@ -56,7 +64,8 @@ def find_columns(
     heights = np.zeros(int(largest(comm, crossing)) + 1)
     heights[crossing] = 1
     comm.Allreduce(MPI.IN_PLACE, heights, MPI.MAX)
-    return Columns(straight, np.sort(numbers[tangled]), np.flatnonzero(heights).tolist())
+    crossing_heights = np.flatnonzero(heights).tolist()
+    return Columns(straight, np.sort(numbers[tangled]), crossing_heights, labels, tangled)
 
 
 def _is_too_long(label: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ SOLID = (Boundary.WALL, Boundary.MOLECULE, Boundary.CLOSED_BARREL)
 CONTACTS = (Boundary.TOP, Boundary.BOTTOM)
 OPEN = (*CONTACTS, Boundary.BARREL)
 _THIN = 20  # an aspect ratio
+_THINNEST_ROUNDED = 300  # another. Rounding errors grow with its square
 
 
 class Meshes:
@@ -106,7 +107,7 @@ class Meshes:
     def columns(self, space: fem.FunctionSpace) -> Columns | None:
         """See `find_columns`. None where no cell is thin enough to need them. Collective."""
         degree = degree_of(space)
-        key = (space.mesh is self.water, degree, space.dofmap.bs)
+        key = (space.mesh is self.water, degree)
         if key not in self._columns:
             cells = self.cells_of(space)
             aspect, self._columns[key] = self.domain.aspect_ratios[cells], None
@@ -169,6 +170,11 @@ class Meshes:
         cells = slice(None) if larger.mesh is space.mesh else self.parent
         index[space.dofmap.list] = larger.dofmap.list[cells, : space.dofmap.list.shape[1]]
         return index
+
+    @cached_property
+    def bears_rounding(self) -> bool:
+        """Whether a Jacobian may be in single precision. Collective."""
+        return largest(self.domain.comm, self.domain.aspect_ratios) < _THINNEST_ROUNDED
 
     @cached_property
     def cell_sizes(self) -> np.ndarray:

@@ -42,8 +42,9 @@ class Level:
         self._wake: np.ndarray | None = None
         self._permeability: fem.Function | None = None
 
-    def workspace(self) -> Workspace:
-        return Workspace(self.domain.comm, self.problem.direct, dict(self.problem.settings.petsc))
+    def workspace(self, matrix_free: bool = False) -> Workspace:
+        options = dict(self.problem.settings.petsc)
+        return Workspace(self.domain.comm, self.problem.direct, options, matrix_free)
 
     def solve(
         self, progress: Progress | None = None, monitor: Callable[[], None] = lambda: None
@@ -78,7 +79,7 @@ class Level:
         self, found: Observables, monitor: Callable[[], None] = lambda: None, within: float = 0.0
     ) -> Iterator[Estimator]:
         window, permeability, meshes = self._window, self._permeability, self.equations.meshes
-        with phase("estimate"), self.workspace() as workspace:
+        with phase("estimate"), self.workspace(matrix_free=True) as workspace:
             if not meshes.curved:
                 meshes, window, permeability = Meshes(self.domain, curved=True), None, None
             richer = Equations(meshes, self.problem.elements.richer(), self.problem.conditions)

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem
-from petsc4py import PETSc
 
 from hpc_pnps._timing import phase
 from hpc_pnps.assembly.integrals import Integral
@@ -18,7 +17,7 @@ from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.spaces import OPEN, SOLID, Meshes, owned
 from hpc_pnps.shapes.layout import Boundary
 from hpc_pnps.solvers import presets
-from hpc_pnps.solvers.blocks import constrain, matrix_of
+from hpc_pnps.solvers.blocks import operator_of
 from hpc_pnps.solvers.krylov import LinearSolver
 from hpc_pnps.solvers.multigrid import Multigrid
 from hpc_pnps.solvers.workspace import Workspace
@@ -75,31 +74,15 @@ def solve_elliptic(
 ) -> None:
     """Fill the free entries of `values`, for the sum of some bilinear forms."""
     with phase("set-up"), parent.nested() as workspace:
-        matrix = workspace.own(matrix_of(meshes, operator))
-        solve_assembled(workspace, meshes, matrix, fixed, source, values, rtol)
-
-
-def solve_assembled(
-    workspace: Workspace,
-    meshes: Meshes,
-    matrix: PETSc.Mat,
-    fixed: np.ndarray,
-    source: np.ndarray,
-    values: fem.Function,
-    rtol: float,
-) -> None:
-    """The same for a matrix, which is overwritten."""
-    own, (x, b) = owned(values), (workspace.own(vector) for vector in matrix.createVecs())
-    x.array[:] = own
-    matrix.mult(x, b)
-    b.array[:] = source[: len(own)] - b.array
-    b.array[fixed[fixed < len(own)]] = 0.0
-    constrain(matrix, fixed)
-    cycle = Multigrid(workspace, meshes, values.function_space, fixed)
-    options = presets.KRYLOV | cycle.options
-    solver = LinearSolver(workspace, "laplace_", options, lambda pc: cycle.attach(pc, matrix))
-    solver.set_matrix(matrix)
-    solver.solve(b, x, rtol)
-    x.array[fixed[fixed < len(own)]] = 0.0
-    own += x.array_r
-    values.x.scatter_forward()
+        own, matrix = owned(values), operator_of(workspace, meshes, operator, fixed)
+        own_fixed, (x, b) = fixed[fixed < len(own)], map(workspace.own, matrix.createVecs())
+        b.array[:] = (source - assemble(*operator, acting_on=values.x.array))[: len(own)]
+        b.array[own_fixed] = 0.0
+        cycle = Multigrid(workspace, meshes, values.function_space, fixed)
+        options = presets.KRYLOV | cycle.options
+        solver = LinearSolver(workspace, "laplace_", options, lambda pc: cycle.attach(pc, matrix))
+        solver.set_matrix(matrix)
+        solver.solve(b, x, rtol)
+        x.array[own_fixed] = 0.0
+        own += x.array_r
+        values.x.scatter_forward()

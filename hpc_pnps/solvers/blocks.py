@@ -20,10 +20,21 @@ from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.spaces import Meshes, owned_size
 from hpc_pnps.physics.symbols import PRESSURE, VELOCITY
 from hpc_pnps.solvers.krylov import LinearSolver
+from hpc_pnps.solvers.matrix_free import unassembled
 from hpc_pnps.solvers.workspace import Workspace
 
 Update = dict[str, np.ndarray]  # for each field, an array like its own, ghosts included
-_THINNEST_ROUNDED = 300  # an aspect ratio. Rounding grows with its square
+
+
+def operator_of(
+    workspace: Workspace, meshes: Meshes, forms: Sequence[Integral], fixed: np.ndarray
+) -> PETSc.Mat:
+    """The sum of bilinear forms on one space, with the identity for the fixed unknowns."""
+    if workspace.matrix_free:
+        return workspace.own(unassembled(meshes, forms, fixed))
+    matrix = workspace.own(matrix_of(meshes, forms))
+    constrain(matrix, fixed)
+    return matrix
 
 
 def matrix_of(
@@ -72,13 +83,17 @@ class Jacobian:
         # Few of the preconditioners that users may choose accept these leaner kinds of matrix.
         lean = row == VELOCITY and equations.elements.velocity_order > 1
         lean = lean and self._workspace.keeps_preset("stokes_")
-        if lean and column == PRESSURE:
+        columns = None if row == column else fixed[column]
+        if self._workspace.matrix_free:
+            filled = matrix or unassembled(equations.meshes, forms, fixed[row], columns)
+            filled.assemble()  # so that its preconditioner is renewed
+        elif lean and column == PRESSURE:
             filled = PETSc.Mat().createTranspose(self.block(column, row, False, False))
         elif lean and column == row:
             filled = self._symmetric(forms, fixed[row], matrix)
         else:
             filled = matrix_of(equations.meshes, forms, matrix)
-            constrain(filled, fixed[row], None if row == column else fixed[column])
+            constrain(filled, fixed[row], columns)
         if matrix is None:
             self._matrices[row, column] = self._workspace.own(filled)
         return filled
@@ -88,10 +103,7 @@ class Jacobian:
         with phase("assembly"):
             if matrix is None:
                 pattern, width = equations.meshes.pattern(spaces, lower=True), spaces[0].dofmap.bs
-                rounded = (
-                    largest(equations.comm, equations.domain.aspect_ratios) < _THINNEST_ROUNDED
-                )
-                context = SymmetricMatrix(pattern, width, rounded)
+                context = SymmetricMatrix(pattern, width, equations.meshes.bears_rounding)
                 sizes = [(owned_size(spaces[0]), None)] * 2
                 matrix = PETSc.Mat().createPython(sizes, context, equations.comm)
             matrix.getPythonContext().fill(forms, fixed)

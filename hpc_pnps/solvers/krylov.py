@@ -50,6 +50,15 @@ class LinearSolver:
             self.ksp.setUp()
         self._configured = self._ready = True
 
+    def prepare(self, matrix: PETSc.Mat) -> None:
+        """Make `ksp` ready to be called directly, as a part of a preconditioner."""
+        self.set_matrix(matrix)
+        if self._configured:
+            return self.set_up()
+        # A first solve makes PETSc read the options of the inner levels.
+        x, b = map(self._workspace.own, matrix.createVecs())
+        return self.solve(b, x, rtol=0.1, roughly=True)
+
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, rtol: float, roughly: bool = False) -> None:
         """`roughly`: as a preconditioner, for which any progress will do."""
         self.set_up()

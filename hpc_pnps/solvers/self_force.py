@@ -19,7 +19,7 @@ from hpc_pnps.physics.loads import loads
 from hpc_pnps.physics.spaces import OPEN
 from hpc_pnps.physics.symbols import POTENTIAL
 from hpc_pnps.shapes.layout import Boundary
-from hpc_pnps.solvers.auxiliary import solve_assembled
+from hpc_pnps.solvers.auxiliary import solve_elliptic
 from hpc_pnps.solvers.lone_body import lone_potential
 from hpc_pnps.solvers.systems import Systems
 
@@ -48,13 +48,10 @@ def false_loads(systems: Systems, window: fem.Function | None, settings: Solver)
             meshes.nodes_in(space, ~real.domain.is_water & ~real.domain.in_molecule),
             meshes.nodes_on(space, Boundary.WALL, Boundary.CLOSED_BARREL, *OPEN),
         )
-        # One Newton step, with the real problem's Jacobian: it is at hand, and screens as it does.
-        systems.poisson.linearise(assemble=False)
-        assert systems.poisson.matrix is not None
+        # One Newton step, with the real problem's Jacobian, which screens as that problem does.
+        jacobian = real.jacobian(POTENTIAL, POTENTIAL, boltzmann=True)
         step, load = fem.Function(space), -alone.residual(POTENTIAL)
         rtol = min(10 * settings.smallest_update, 1e-3)
-        with systems.workspace.nested() as workspace:
-            matrix = workspace.own(systems.poisson.matrix.copy())
-            solve_assembled(workspace, meshes, matrix, known, load, step, rtol)
+        solve_elliptic(systems.workspace, meshes, jacobian, known, load, step, rtol)
         potential.x.array[:] += step.x.array
         return loads(alone, window)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from dolfinx import fem
@@ -17,7 +17,7 @@ from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.spaces import OPEN
 from hpc_pnps.physics.symbols import FLOW, POTENTIAL, PRESSURE, VELOCITY
 from hpc_pnps.solvers import auxiliary, presets
-from hpc_pnps.solvers.blocks import BlockSystem, Jacobian, constrain, matrix_of
+from hpc_pnps.solvers.blocks import BlockSystem, Jacobian, operator_of
 from hpc_pnps.solvers.krylov import LinearSolver
 from hpc_pnps.solvers.multigrid import Multigrid
 from hpc_pnps.solvers.workspace import Workspace
@@ -64,6 +64,7 @@ class Systems:
             "fieldsplit_pressure_ksp_type": "preonly",
             "fieldsplit_pressure_pc_type": "python",
         }
+        options |= presets.HALF_THE_VECTORS if self.workspace.matrix_free else {}
 
         def finish(pc: PETSc.PC) -> None:
             if splits := self._split(pc, system):
@@ -185,18 +186,16 @@ class SchurInverse:
         def inverse(
             prefix: str, form: Integral, fixed: np.ndarray, options: presets.Options
         ) -> PETSc.KSP:
-            matrix = workspace.own(matrix_of(meshes, [form]))
-            constrain(matrix, fixed)
-            solver = LinearSolver(workspace, prefix, options, lambda pc: cycle.attach(pc, matrix))
-            solver.set_matrix(matrix)
-            # A first solve makes PETSc read the options of the inner levels.
-            x, b = map(workspace.own, matrix.createVecs())
-            solver.solve(b, x, rtol=0.1)
+            matrix = operator_of(workspace, meshes, [form], fixed)
+            finish = partial(cycle.attach, matrix=matrix) if form is darcy else None
+            solver = LinearSolver(workspace, prefix, options, finish)
+            solver.prepare(matrix)
             return solver.ksp
 
         mass = equations.bind(integrals.pressure_mass)
         darcy = equations.bind(integrals.pressure_darcy, permeability=permeability)
-        self.mass = inverse("stokes_mass_", mass, equations.fixed[PRESSURE], presets.MASS)
+        sweep = presets.MASS_DIAGONAL if workspace.matrix_free else presets.MASS
+        self.mass = inverse("stokes_mass_", mass, equations.fixed[PRESSURE], sweep)
         self.darcy = inverse("stokes_darcy_", darcy, outlets, presets.ONE_CYCLE | cycle.options)
         self._scratch = workspace.own(self.mass.getOperators()[0].createVecRight())
         self._outlets = outlets[outlets < self._scratch.getLocalSize()]

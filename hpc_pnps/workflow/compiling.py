@@ -30,7 +30,8 @@ def compile_ahead(world: MPI.Comm, cases: Sequence[Case]) -> None:
     """The ranks share the work. Collective."""
 
     def own_share() -> None:
-        loops()
+        for single in (False, True):
+            loops(single)
         compiled("geometry/sizes.c")
         for width, rounded in product((2, 3), (False, True)):
             symmetric_kernels(width, rounded)
@@ -57,8 +58,10 @@ def _elements_of(case: Case) -> Iterator[Elements]:
 def _compile(model: Model) -> None:
     for kernel in dict.fromkeys(_kernels_of(model)):
         form = form_of(model.symbols, kernel)
-        for acting in (False, True)[: max(len(form.arguments()), 1)]:
-            pieces_of(form, acting)
+        pieces_of(form, False, False)
+        if len(form.arguments()) == 2:
+            for single in (False, True):
+                pieces_of(form, True, single)
 
 
 def _kernels_of(model: Model) -> Iterator[Kernel]:
