@@ -11,7 +11,7 @@ from hpc_pnps.physics.equations import Equations, Fields
 from hpc_pnps.physics.loads import as_symbols
 from hpc_pnps.physics.observables import Observables
 from hpc_pnps.physics.scales import PA_PER_CHARGE_PER_NS
-from hpc_pnps.physics.symbols import VELOCITY
+from hpc_pnps.physics.symbols import POTENTIAL, VELOCITY
 from hpc_pnps.solvers.mobility import moving
 from hpc_pnps.solvers.systems import Systems
 
@@ -77,11 +77,12 @@ def dual_solution(
         (integrals.electric_force, equations.charges.in_molecule, electric - dielectric),
     ]
     # The diagonal blocks are nearly symmetric, so they stand in for their transposes.
-    blocks = [systems.poisson] if at_rest else [systems.poisson, *systems.nernst_planck]
-    for system in blocks:
+    sweep = [(POTENTIAL, systems.poisson)]
+    if not at_rest:
+        sweep += [*zip(equations.ions, systems.nernst_planck, strict=True), *sweep]
+        sweep.append((VELOCITY, systems.stokes))
+    for name, system in sweep:
         system.linearise(assemble=False)
-    for system in blocks if at_rest else [*blocks, systems.poisson, systems.stokes]:
-        name = system.names[0]
         duals[name].x.array[:] += system.solve({name: load(name)}, _RTOL)[name]
     return {name: equations.meshes.cellwise(dual) for name, dual in duals.items()}
 

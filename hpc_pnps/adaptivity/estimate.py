@@ -97,10 +97,9 @@ class Estimator:
         # At zero bias there is still a flow if the double layer reaches the stress-free barrel.
         still = largest(richer.comm, richer.fields[VELOCITY].x.array) < 1e-6
         self._at_rest = richer.conditions.is_equilibrium and still
-        before = richer.export()
+        before = convergence.snapshot(richer)
         better, left = self._correct(settings, monitor)
-        after = richer.export()
-        correction = {name: after[name] - before[name] for name in after}
+        after, correction = richer.export(), _moved_since(before, richer)
         energies = Energies(richer, after)
 
         slip = SLIP_SAFETY * float(slip_singularity(richer.domain.layout.gentlest_corner[0]))
@@ -189,13 +188,12 @@ class Estimator:
             false = false_loads(self._systems, self._window, settings)
             return measure(equations, self._window, false), 0.0
 
+        false = false_loads(self._systems, self._window, settings)
         anderson, last = convergence.Anderson(equations), found
         for _ in range(60):
             monitor()
             before = convergence.snapshot(equations)
             steps.hybrid(with_flow=True, rtols=(0.03, 0.03) if last is found else (0.1, 0.1))
-            if last is found:
-                false = false_loads(self._systems, self._window, settings)
             better = measure(equations, self._window, false)
             moved, apart = (
                 max(*each.errors_against(better), *each.other_errors_against(better))
@@ -214,3 +212,12 @@ class Estimator:
             anderson.mix(before)
             last = better
         raise SolveError("the error estimate did not converge")
+
+
+def _moved_since(before: convergence.Iterate, equations: Equations) -> Fields:
+    moved = {}
+    for name, field in equations.fields.items():
+        change = fem.Function(field.function_space)
+        change.x.array[:] = field.x.array - before[name]
+        moved[name] = equations.meshes.cellwise(change)
+    return moved

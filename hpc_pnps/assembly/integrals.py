@@ -96,10 +96,10 @@ class Integral:
         return Integral(self.form, spaces, self._values, self._regions, self._rough)
 
     def roughly(self) -> Integral:
-        """The same bilinear form at a third of the cost, for a Jacobian.
+        """The same at a third of the cost, for a Jacobian.
 
-        Its action is in single precision, and its stiffness terms take the lowest quadrature that
-        is exact on straight cells.
+        Stiffness terms take the lowest quadrature that is exact on straight cells, and a vector is
+        computed in single precision.
         """
         return Integral(self.form, self.spaces, self._values, self._regions, rough=True)
 
@@ -129,7 +129,7 @@ class Integral:
 
     def _prepared(self, acting: bool) -> list[_Pass]:
         if acting not in self._passes:
-            single = acting and self._rough
+            single = self._rough and len(self.spaces) == 1
             self._passes[acting] = [
                 _Pass(piece, region, self.spaces, self._values, self._rough, single)
                 for piece in pieces_of(self.form, acting, single)
@@ -228,11 +228,15 @@ class _Pass:
 
 
 def _is_stiffness(piece: Piece) -> bool:
-    """Whether it holds a slope of an argument, and no values that stand at its own points."""
+    """Whether it holds a slope, and no values that stand at its own points."""
     functions = [f for f in piece.integrand.fields if isinstance(f, ufl.Coefficient)]
-    spans = [span for f, span in piece.integrand.fields.items() if isinstance(f, ufl.Argument)]
+    spans = [piece.integrand.fields[f] for f in functions]
     sloped = any(span.stop > 1 for span in [*spans, *piece.integrand.arguments])
-    return sloped and piece.facets is None and not any(f.ufl_element().is_quadrature for f in functions)
+    return (
+        sloped
+        and piece.facets is None
+        and not any(f.ufl_element().is_quadrature for f in functions)
+    )
 
 
 class _Rule(NamedTuple):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -152,6 +152,13 @@ class Equations:
         forms = [self.bind(*each) for each in self.forms.of_row(row, column)]
         corrected = boltzmann and not self.elements.logarithmic
         return [*forms, self.bind(terms.screening)] if corrected else forms
+
+    def linearised(self, row: str, names: Sequence[str]) -> list[Integral]:
+        """Forms whose sum is a row of the Jacobian times the `change_of` each of some fields."""
+        return [self.bind(*self.forms.along(row, names))]
+
+    def change_of(self, name: str) -> fem.Function:
+        return self.forms[self.model.symbols.changes[name]]
 
     def is_constant(self, row: str, column: str) -> bool:
         """Whether that block depends on no field."""

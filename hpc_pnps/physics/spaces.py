@@ -51,6 +51,10 @@ class Meshes:
             self._spaces[key] = fem.functionspace(mesh, element(mesh.topology.dim, degree, vector))
         return self._spaces[key]
 
+    def like(self, space: fem.FunctionSpace, degree: int) -> fem.FunctionSpace:
+        """The same space with another degree."""
+        return self.space(space.mesh is self.water, degree, space.dofmap.bs > 1)
+
     def cells_of(self, space: fem.FunctionSpace) -> np.ndarray | slice:
         """For each cell of a space's mesh, its index in the domain."""
         return self.parent if space.mesh is self.water else slice(None)
@@ -84,6 +88,10 @@ class Meshes:
             nodes = [space.dofmap.list[region.cells[space.mesh]] for space in spaces]
             self._patterns[key] = Pattern(region.mesh, spaces, nodes, lower)
         return self._patterns[key]
+
+    def forget_patterns(self) -> None:
+        """Free their memory, once the matrices are gone."""
+        self._patterns.clear()
 
     def nodes_on(self, space: fem.FunctionSpace, *boundaries: Boundary) -> np.ndarray:
         """The nodes of a space, ghosts included, that lie on these boundaries. Collective."""

@@ -87,6 +87,7 @@ class Elements:
 class Ion(NamedTuple):
     unknown: ufl.Coefficient
     dual: ufl.Coefficient
+    change: ufl.Coefficient  # that a Jacobian is applied to
     rough_concentration: ufl.Coefficient  # c̄ in `terms.ion_transport`
     valence: ufl.Constant
     diffusivity: ufl.Constant
@@ -143,7 +144,7 @@ class Symbols:
         self.direction, self.spin = number(dimension), number(3)  # a rigid motion
         self.ions = [
             Ion(
-                *(field("ion"), field("ion"), field("linear")),
+                *(field("ion"), field("ion"), field("ion"), field("linear")),
                 *(number(), number(), number(), number()),
                 *(local(), local(), local()),
             )
@@ -160,6 +161,9 @@ class Symbols:
         self.fields |= {POTENTIAL: self.potential, VELOCITY: self.velocity, PRESSURE: self.pressure}
         self.duals = {POTENTIAL: self.dual_potential, VELOCITY: self.dual_velocity}
         self.duals[ION] = self.ions[0].dual
+        self.changes = {f"ion{i}": ion.change for i, ion in enumerate(self.ions)}
+        self.changes |= {POTENTIAL: field("potential"), VELOCITY: field("velocity")}
+        self.changes[PRESSURE] = field("pressure")
 
         self._quadrature = {"quadrature_degree": elements.quadrature_degree}
 

@@ -18,6 +18,7 @@ from hpc_pnps.physics.spaces import Meshes
 from hpc_pnps.physics.symbols import VELOCITY
 from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.solvers import auxiliary
+from hpc_pnps.solvers.matrix_free import MatrixFreeSystems
 from hpc_pnps.solvers.mobility import Mobility, mobility, moving
 from hpc_pnps.solvers.nonlinear import Iteration, Progress
 from hpc_pnps.solvers.self_force import false_loads
@@ -42,9 +43,8 @@ class Level:
         self._wake: np.ndarray | None = None
         self._permeability: fem.Function | None = None
 
-    def workspace(self, matrix_free: bool = False) -> Workspace:
-        options = dict(self.problem.settings.petsc)
-        return Workspace(self.domain.comm, self.problem.direct, options, matrix_free)
+    def workspace(self) -> Workspace:
+        return Workspace(self.domain.comm, self.problem.direct, dict(self.problem.settings.petsc))
 
     def solve(
         self, progress: Progress | None = None, monitor: Callable[[], None] = lambda: None
@@ -71,6 +71,7 @@ class Level:
                     self._wake = self.equations.meshes.cellwise(wake)
             self._permeability = systems.permeability
             false = false_loads(systems, self._window, settings)
+        self.equations.meshes.forget_patterns()
         with phase("outputs"):
             return measure(self.equations, self._window, false)
 
@@ -79,13 +80,15 @@ class Level:
         self, found: Observables, monitor: Callable[[], None] = lambda: None, within: float = 0.0
     ) -> Iterator[Estimator]:
         window, permeability, meshes = self._window, self._permeability, self.equations.meshes
-        with phase("estimate"), self.workspace(matrix_free=True) as workspace:
+        with phase("estimate"), self.workspace() as workspace:
             if not meshes.curved:
                 meshes, window, permeability = Meshes(self.domain, curved=True), None, None
             richer = Equations(meshes, self.problem.elements.richer(), self.problem.conditions)
             richer.unknowns.background = self.equations.unknowns.background
             richer.load(self.equations.export())
-            systems = Systems(workspace, richer, permeability)
+            # A direct solver, or a preconditioner that a user chose, needs the matrices.
+            kind = MatrixFreeSystems if workspace.keeps_preset("") else Systems
+            systems = kind(workspace, richer, permeability)
             window = window or auxiliary.window(workspace, richer)
             yield Estimator(
                 systems,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -20,21 +21,9 @@ from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.spaces import Meshes, owned_size
 from hpc_pnps.physics.symbols import PRESSURE, VELOCITY
 from hpc_pnps.solvers.krylov import LinearSolver
-from hpc_pnps.solvers.matrix_free import unassembled
 from hpc_pnps.solvers.workspace import Workspace
 
 Update = dict[str, np.ndarray]  # for each field, an array like its own, ghosts included
-
-
-def operator_of(
-    workspace: Workspace, meshes: Meshes, forms: Sequence[Integral], fixed: np.ndarray
-) -> PETSc.Mat:
-    """The sum of bilinear forms on one space, with the identity for the fixed unknowns."""
-    if workspace.matrix_free:
-        return workspace.own(unassembled(meshes, forms, fixed))
-    matrix = workspace.own(matrix_of(meshes, forms))
-    constrain(matrix, fixed)
-    return matrix
 
 
 def matrix_of(
@@ -49,6 +38,15 @@ def matrix_of(
     with phase("assembly"):
         pattern = meshes.pattern(forms[0].spaces)
         return pattern.matrix(fill, [space.dofmap.bs for space in forms[0].spaces], into)
+
+
+def operator_of(
+    workspace: Workspace, meshes: Meshes, forms: Sequence[Integral], fixed: np.ndarray
+) -> PETSc.Mat:
+    """The same on one space, with the identity for the fixed unknowns."""
+    matrix = workspace.own(matrix_of(meshes, forms))
+    constrain(matrix, fixed)
+    return matrix
 
 
 def constrain(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray | None = None) -> None:
@@ -83,17 +81,13 @@ class Jacobian:
         # Few of the preconditioners that users may choose accept these leaner kinds of matrix.
         lean = row == VELOCITY and equations.elements.velocity_order > 1
         lean = lean and self._workspace.keeps_preset("stokes_")
-        columns = None if row == column else fixed[column]
-        if self._workspace.matrix_free:
-            filled = matrix or unassembled(equations.meshes, forms, fixed[row], columns)
-            filled.assemble()  # so that its preconditioner is renewed
-        elif lean and column == PRESSURE:
+        if lean and column == PRESSURE:
             filled = PETSc.Mat().createTranspose(self.block(column, row, False, False))
         elif lean and column == row:
             filled = self._symmetric(forms, fixed[row], matrix)
         else:
             filled = matrix_of(equations.meshes, forms, matrix)
-            constrain(filled, fixed[row], columns)
+            constrain(filled, fixed[row], None if row == column else fixed[column])
         if matrix is None:
             self._matrices[row, column] = self._workspace.own(filled)
         return filled
@@ -111,24 +105,22 @@ class Jacobian:
             return matrix
 
 
-class BlockSystem:
+class LinearSystem(ABC):
     """Newton's equation for some fields, with the others held."""
 
     def __init__(
         self,
         workspace: Workspace,
         equations: Equations,
-        jacobian: Jacobian,
         names: Sequence[str],
         solver: LinearSolver,
+        fixed: Mapping[str, np.ndarray],
         boltzmann: bool = False,
     ) -> None:
         self.names, self.solver = tuple(names), solver
-        self.blocks: dict[tuple[str, str], PETSc.Mat | None] = {}
         self.matrix: PETSc.Mat | None = None
-        self._workspace, self._equations, self._jacobian = workspace, equations, jacobian
+        self._workspace, self._equations, self._fixed = workspace, equations, fixed
         self._boltzmann = boltzmann
-        self._merged: PETSc.Mat | None = None
         sizes = [owned_size(equations.fields[name].function_space) for name in names]
         ends = np.cumsum(sizes)
         self.parts = {
@@ -139,8 +131,83 @@ class BlockSystem:
             for _ in range(2)
         )
 
+    @abstractmethod
     def linearise(self, assemble: bool = True) -> None:
         """Assemble the Jacobian at the present fields, or take the blocks as they stand."""
+
+    def step(self, rtol: float) -> Update:
+        """Solve for the update that also takes the fields to their boundary values."""
+        equations = self._equations
+        jumps = {name: self._jump(name) for name in self.names}
+        jumping = [name for name, jump in jumps.items() if largest(equations.comm, jump) > 0]
+        loads = {row: -equations.residual(row) for row in self.names}
+        for row, column in product(self.names, jumping):
+            if forms := equations.jacobian(row, column, self._boltzmann):
+                with phase("assembly"):
+                    loads[row] -= assemble(*forms, acting_on=jumps[column])
+        return {name: change + jumps[name] for name, change in self.solve(loads, rtol).items()}
+
+    def solve(self, loads: Update, rtol: float) -> Update:
+        """For any right-hand side; a field without one has none. Fixed entries stay zero."""
+        equations = self._equations
+        values = np.zeros(self.b.getLocalSize())
+        for name, load in loads.items():
+            own, fixed = values[self.parts[name]], self._fixed[name]
+            own[:] = load[: len(own)]
+            own[fixed[fixed < len(own)]] = 0.0
+        self.b.setArray(values)  # a view kept open would leave PETSc's cached norm stale
+        if not np.isfinite(size := self.b.norm()):
+            raise SolveError("the iteration diverged")
+        self.x.set(0.0)
+        if size > 0:
+            if self.matrix is None:
+                self.linearise()
+            self._solve(rtol)
+
+        update = {}
+        for name, part in self.parts.items():
+            change = fem.Function(equations.fields[name].function_space).x
+            change.array[: part.stop - part.start] = self.x.array_r[part]
+            change.scatter_forward()
+            change.array[self._fixed[name]] = 0.0
+            update[name] = change.array.copy()
+        return update
+
+    def is_off_its_boundary(self) -> bool:
+        return any(largest(self._equations.comm, self._jump(name)) > 0 for name in self.names)
+
+    def _jump(self, name: str) -> np.ndarray:
+        """From the present values to the prescribed ones."""
+        equations, fixed = self._equations, self._fixed[name]
+        jump = np.zeros_like(equations.fields[name].x.array)
+        if name in equations.contact_values:
+            target = equations.contact_values[name]
+            jump[fixed] = target[fixed] - equations.fields[name].x.array[fixed]
+        return np.where(np.abs(jump) > 1e-13, jump, 0.0)
+
+    def _solve(self, rtol: float) -> None:
+        """From `b` to `x`."""
+        self.solver.solve(self.b, self.x, rtol)
+
+
+class BlockSystem(LinearSystem):
+    """The same with assembled blocks."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        equations: Equations,
+        jacobian: Jacobian,
+        names: Sequence[str],
+        solver: LinearSolver,
+        boltzmann: bool = False,
+    ) -> None:
+        super().__init__(workspace, equations, names, solver, equations.fixed, boltzmann)
+        self.blocks: dict[tuple[str, str], PETSc.Mat | None] = {}
+        self._jacobian = jacobian
+        self._merged: PETSc.Mat | None = None
+
+    def linearise(self, assemble: bool = True) -> None:
         names, own = self.names, self._workspace.own
         for row, column in product(names, names):
             self.blocks[row, column] = self._jacobian.block(row, column, self._boltzmann, assemble)
@@ -161,53 +228,3 @@ class BlockSystem:
                     merged.copy(self._merged, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
                     merged.destroy()
         self.solver.set_matrix(self._merged or self.matrix)
-
-    def step(self, rtol: float) -> Update:
-        """Solve for the update that also takes the fields to their boundary values."""
-        equations = self._equations
-        jumps = {name: self._jump(name) for name in self.names}
-        jumping = [name for name, jump in jumps.items() if largest(equations.comm, jump) > 0]
-        loads = {row: -equations.residual(row) for row in self.names}
-        for row, column in product(self.names, jumping):
-            if forms := equations.jacobian(row, column, self._boltzmann):
-                with phase("assembly"):
-                    loads[row] -= assemble(*forms, acting_on=jumps[column])
-        return {name: change + jumps[name] for name, change in self.solve(loads, rtol).items()}
-
-    def solve(self, loads: Update, rtol: float) -> Update:
-        """For any right-hand side; a field without one has none. Fixed entries stay zero."""
-        equations = self._equations
-        values = np.zeros(self.b.getLocalSize())
-        for name, load in loads.items():
-            own, fixed = values[self.parts[name]], equations.fixed[name]
-            own[:] = load[: len(own)]
-            own[fixed[fixed < len(own)]] = 0.0
-        self.b.setArray(values)  # a view kept open would leave PETSc's cached norm stale
-        if not np.isfinite(size := self.b.norm()):
-            raise SolveError("the iteration diverged")
-        self.x.set(0.0)
-        if size > 0:
-            if self.matrix is None:
-                self.linearise()
-            self.solver.solve(self.b, self.x, rtol)
-
-        update = {}
-        for name, part in self.parts.items():
-            change = fem.Function(equations.fields[name].function_space).x
-            change.array[: part.stop - part.start] = self.x.array_r[part]
-            change.scatter_forward()
-            change.array[equations.fixed[name]] = 0.0
-            update[name] = change.array.copy()
-        return update
-
-    def is_off_its_boundary(self) -> bool:
-        return any(largest(self._equations.comm, self._jump(name)) > 0 for name in self.names)
-
-    def _jump(self, name: str) -> np.ndarray:
-        """From the present values to the prescribed ones."""
-        equations, fixed = self._equations, self._equations.fixed[name]
-        jump = np.zeros_like(equations.fields[name].x.array)
-        if name in equations.contact_values:
-            target = equations.contact_values[name]
-            jump[fixed] = target[fixed] - equations.fields[name].x.array[fixed]
-        return np.where(np.abs(jump) > 1e-13, jump, 0.0)

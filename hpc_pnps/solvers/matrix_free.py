@@ -1,83 +1,199 @@
-"""A block of a Jacobian that is never assembled: each product is a pass over the cells."""
+"""The block systems of the error estimate, solved without assembling their matrices.
+
+A cubic matrix has six times the entries of the quadratic one, and the estimate would use it only
+a few dozen times. Instead, each product is a pass over the cells, at the present fields.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
-import dolfinx
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from hpc_pnps.assembly.integrals import Integral
-from hpc_pnps.assembly.links import Links
-from hpc_pnps.physics.spaces import Meshes, owned_size
+from hpc_pnps.physics import integrals
+from hpc_pnps.physics.binding import assemble
+from hpc_pnps.physics.equations import Equations
+from hpc_pnps.physics.spaces import OPEN, owned
+from hpc_pnps.physics.symbols import POTENTIAL, PRESSURE, VELOCITY
+from hpc_pnps.solvers import presets
+from hpc_pnps.solvers.additive import AdditiveCycle, Diagonal, Hierarchy
+from hpc_pnps.solvers.blocks import LinearSystem
+from hpc_pnps.solvers.krylov import LinearSolver
+from hpc_pnps.solvers.systems import Systems
+from hpc_pnps.solvers.workspace import Workspace
+
+_MASS_WEIGHT = 0.5  # of a Jacobi step with the pressure's mass matrix
 
 
-def unassembled(
-    meshes: Meshes, forms: Sequence[Integral], rows: np.ndarray, columns: np.ndarray | None = None
-) -> PETSc.Mat:
-    """Return the sum of bilinear forms, with the same constraints as `blocks.constrain` makes.
-
-    It is always linearised about the present fields.
-    """
-    if meshes.bears_rounding and not __import__('os').environ.get('EXACT'):
-        forms = [form.roughly() for form in forms]
-    sizes = [(owned_size(space), None) for space in forms[0].spaces]
-    matrix = PETSc.Mat().createPython(sizes, Action(forms, rows, columns), meshes.domain.comm)
-    matrix.assemble()
-    return matrix
-
-
-class Action:
-    """The context of a PETSc matrix of type `python`."""
+class MatrixFreeSystems(Systems):
+    """For the default discretisation, of degree 3 or more."""
 
     def __init__(
-        self, forms: Sequence[Integral], rows: np.ndarray, columns: np.ndarray | None
+        self, workspace: Workspace, equations: Equations, permeability: fem.Function | None = None
     ) -> None:
-        self.forms, self._is_square = forms, columns is None
-        self._rows, self._columns = (
-            fixed[fixed < owned_size(space)]
-            for fixed, space in zip(
-                (rows, rows if columns is None else columns), forms[0].spaces, strict=True
+        super().__init__(workspace, equations, permeability)
+        self._hierarchies: dict[str, Hierarchy] = {}
+        self._inverses: dict[str, _BlockInverse] = {}
+
+    @cached_property
+    def poisson(self) -> LinearSystem:
+        return self._swept("poisson_", [POTENTIAL])
+
+    @cached_property
+    def nernst_planck(self) -> list[LinearSystem]:
+        return [self._swept("ion_", [name]) for name in self.equations.ions]
+
+    @cached_property
+    def pnp(self) -> LinearSystem:
+        return self._swept("pnp_", self.equations.pnp)
+
+    @cached_property
+    def stokes(self) -> LinearSystem:
+        return self._swept("stokes_", [PRESSURE, VELOCITY])
+
+    def poisson_step(self, fixed: np.ndarray, load: np.ndarray, rtol: float) -> np.ndarray:
+        equations, held = self.equations, {POTENTIAL: fixed}
+        with self.workspace.nested() as workspace:
+            hierarchy = Hierarchy(workspace, equations.meshes, equations.space("potential"), fixed)
+            inverses = {POTENTIAL: _BlockInverse(equations, POTENTIAL, hierarchy)}
+            system = _SweptSystem(workspace, equations, "laplace_", inverses, held)
+            return system.solve({POTENTIAL: load}, rtol)[POTENTIAL]
+
+    def _swept(self, prefix: str, names: Sequence[str]) -> LinearSystem:
+        inverses = {name: self._inverse(name) for name in names}
+        return _SweptSystem(self.workspace, self.equations, prefix, inverses, self.equations.fixed)
+
+    def _inverse(self, name: str) -> _BlockInverse:
+        """The systems share each field's preconditioner, and the ions share their hierarchy."""
+        equations, meshes = self.equations, self.equations.meshes
+        kind, space = name.rstrip("0123456789"), equations.fields[name].function_space
+        if kind not in self._hierarchies:
+            fixed = meshes.nodes_on(space, *OPEN) if name == PRESSURE else equations.fixed[name]
+            self._hierarchies[kind] = Hierarchy(self.workspace, meshes, space, fixed)
+        if name not in self._inverses:
+            self._inverses[name] = (
+                _SchurInverse(equations, self._hierarchies[kind], self._permeability())
+                if name == PRESSURE
+                else _BlockInverse(equations, name, self._hierarchies[kind])
             )
+        return self._inverses[name]
+
+
+def _roughly(equations: Equations, forms: Sequence[Integral]) -> list[Integral]:
+    return [form.roughly() if equations.meshes.bears_rounding else form for form in forms]
+
+
+class _BlockInverse:
+    """One cycle for a field's diagonal block of the Jacobian."""
+
+    def __init__(self, equations: Equations, name: str, hierarchy: Hierarchy) -> None:
+        self._equations, self._name, self._cycle = equations, name, AdditiveCycle(hierarchy)
+        self._b, self._x = (
+            hierarchy.workspace.own(hierarchy.prolongations[0].createVecLeft()) for _ in range(2)
         )
 
+    def set_up(self, renew: bool) -> None:
+        equations, name = self._equations, self._name
+        if self._cycle.matrix is None or (renew and not equations.is_constant(name, name)):
+            self._cycle.set_up(_roughly(equations, equations.jacobian(name, name)))
+
+    def apply(self, load: np.ndarray) -> np.ndarray:
+        self._b.setArray(load)
+        self._cycle.apply(self._b, self._x)
+        return np.array(self._x.array_r)
+
+
+class _SchurInverse(_BlockInverse):
+    """The approximation of `systems.SchurInverse`."""
+
+    def __init__(
+        self, equations: Equations, hierarchy: Hierarchy, permeability: fem.Function
+    ) -> None:
+        super().__init__(equations, PRESSURE, hierarchy)
+        equations.catch_up()
+        darcy = equations.bind(integrals.pressure_darcy, permeability=permeability)
+        self._cycle.set_up(_roughly(equations, [darcy]))
+        mass = equations.bind(integrals.pressure_mass)
+        self.mass = Diagonal.of([mass], equations.fixed[PRESSURE]).values
+        self._outlets = hierarchy.fixed[0][hierarchy.fixed[0] < len(self.mass)]
+
+    def set_up(self, renew: bool) -> None:
+        """It is never renewed."""
+
+    def apply(self, load: np.ndarray) -> np.ndarray:
+        darcy = super().apply(load)
+        darcy[self._outlets] = 0.0
+        return np.asarray(-darcy - _MASS_WEIGHT * load / self.mass)
+
+
+class _SweptSystem(LinearSystem):
+    """GMRES, preconditioned on the left by a block Gauss-Seidel sweep over the fields.
+
+    Each field's equation is applied to the vector less what the earlier fields have already taken
+    off it. So the product and the sweep together pass over each equation only once.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        equations: Equations,
+        prefix: str,
+        inverses: Mapping[str, _BlockInverse],
+        fixed: Mapping[str, np.ndarray],
+    ) -> None:
+        solver = LinearSolver(workspace, prefix, presets.MATRIX_FREE)
+        super().__init__(workspace, equations, list(inverses), solver, fixed)
+        self._inverses = inverses
+        self._changes = {name: equations.change_of(name) for name in inverses}
+        self._own_fixed = {n: fixed[n][fixed[n] < len(owned(f))] for n, f in self._changes.items()}
+        self._rows = {n: _roughly(equations, equations.linearised(n, self.names)) for n in inverses}
+        self._units: dict[str, np.ndarray | float] = dict.fromkeys(inverses, 1.0)
+        if isinstance(schur := inverses.get(PRESSURE), _SchurInverse):
+            # GMRES measures a pressure by the speed that it drives across one cell.
+            viscosity = float(equations.forms[equations.model.symbols.viscosity].value)
+            self._units[PRESSURE] = 0.5 * np.cbrt(viscosity * schur.mass) / viscosity
+
+    def linearise(self, assemble: bool = True) -> None:
+        for inverse in self._inverses.values():
+            inverse.set_up(assemble)
+        if self.matrix is None:
+            sizes = [self.b.getSizes()] * 2
+            matrix = PETSc.Mat().createPython(sizes, self, self._workspace.comm)
+            self.matrix = self._workspace.own(matrix)
+            self.matrix.assemble()
+
     def mult(self, _mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        product, given = map(_ghosted, self.forms[0].spaces)
-        with x.getBuffer(readonly=True) as values, y as result:
-            given.array[: len(values)] = values
-            given.array[self._columns] = 0.0
-            given.scatter_forward()
-            if given.array.any():  # a fieldsplit also multiplies the fields that are yet to come
-                for form in self.forms:
-                    form.add_to(product.array, given.array)
-            product.scatter_reverse(dolfinx.la.InsertMode.add)
-            result[:] = product.array[: len(result)]
-            result[self._rows] = values[self._rows] if self._is_square else 0.0
+        with x.getBuffer(readonly=True) as given, y as result:
+            self._sweep(given, None, result)
 
-    def multAdd(self, mat: PETSc.Mat, x: PETSc.Vec, added: PETSc.Vec, y: PETSc.Vec) -> None:
-        before = added.array_r.copy()
-        self.mult(mat, x, y)
-        with y as result:
-            result += before
+    def _solve(self, rtol: float) -> None:
+        with self.b as load:
+            self._sweep(np.zeros(len(load)), load, load)
+        self.solver.set_matrix(self.matrix)
+        self.solver.solve(self.b, self.x, rtol)
+        self.solver.ksp.reset()  # its vectors would be most of the estimate's memory
+        with self.x as found:
+            for name, part in self.parts.items():
+                found[part] /= self._units[name]
 
-    def getDiagonal(self, _mat: PETSc.Mat, diagonal: PETSc.Vec) -> None:
-        diagonal.setArray(diagonal_of(self.forms, self._rows, None)[0])
-
-
-def diagonal_of(
-    forms: Sequence[Integral], fixed: np.ndarray, groups: np.ndarray | None
-) -> tuple[np.ndarray, list[Links]]:
-    """Return this rank's own entries, with ones for the fixed unknowns, and the links within
-    these groups of nodes. Collective."""
-    space = forms[0].spaces[0]
-    diagonal = _ghosted(space)
-    links = [each for form in forms for each in form.add_diagonal(diagonal.array, groups)]
-    diagonal.scatter_reverse(dolfinx.la.InsertMode.add)
-    diagonal.array[fixed] = 1.0
-    return np.array(diagonal.array[: owned_size(space)]), links
-
-
-def _ghosted(space: fem.FunctionSpace) -> dolfinx.la.Vector:
-    return dolfinx.la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+    def _sweep(self, given: np.ndarray, load: np.ndarray | None, result: np.ndarray) -> None:
+        """Set `result` to the preconditioner times (the Jacobian times `given`, plus `load`)."""
+        for name, part in self.parts.items():
+            np.divide(given[part], self._units[name], out=owned(self._changes[name]))
+            self._changes[name].x.scatter_forward()
+        for name, part in self.parts.items():
+            change, fixed = self._changes[name], self._own_fixed[name]
+            residual = assemble(*self._rows[name])[: part.stop - part.start]
+            if load is not None:
+                residual += load[part]
+            residual[fixed] = 0.0
+            step = self._inverses[name].apply(residual)
+            step[fixed] = 0.0
+            np.multiply(step, self._units[name], out=result[part])
+            if name != self.names[-1]:
+                owned(change)[:] -= step
+                change.x.scatter_forward()

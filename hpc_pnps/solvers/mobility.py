@@ -56,7 +56,8 @@ def mobility(systems: Systems, start: fem.Function | Mobility, rtol: float) -> M
             odd = Equations(equations.meshes, equations.elements, conditions)
             odd.load(equations.export())  # the viscosity follows the ions
             with systems.workspace.nested() as workspace:
-                _solve(Systems(workspace, odd, systems.permeability), ODD, start, rtol, found)
+                mirrored = type(systems)(workspace, odd, systems.permeability)
+                _solve(mirrored, ODD, start, rtol, found)
     return found
 
 

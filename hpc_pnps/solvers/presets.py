@@ -29,8 +29,8 @@ STOKES: Options = {
     "pc_fieldsplit_schur_precondition": "self",
 }
 
-# Without matrices, the Krylov vectors are most of the memory.
-HALF_THE_VECTORS: Options = {"ksp_type": "gmres", "ksp_pc_side": "right"}
+# The operator holds its own preconditioner, which is weaker than one with matrices.
+MATRIX_FREE: Options = {**KRYLOV, "ksp_max_it": 900, "pc_type": "none"}
 
 # The whole Jacobian, preconditioned by rough solves of its PNP and Stokes blocks.
 NEWTON: Options = {"ksp_type": "fgmres", "ksp_gmres_restart": 60, "ksp_max_it": 120}
@@ -87,13 +87,6 @@ BOOMERAMG: Options = {
 }
 
 MASS: Options = {"ksp_type": "preonly", "pc_type": "sor"}
-MASS_DIAGONAL: Options = {
-    "ksp_type": "richardson",
-    "ksp_richardson_scale": 0.5,
-    "ksp_max_it": 1,
-    "ksp_norm_type": "none",
-    "pc_type": "jacobi",
-}
 
 
 def under(prefix: str, options: Options) -> Options:

@@ -19,7 +19,6 @@ from hpc_pnps.physics.loads import loads
 from hpc_pnps.physics.spaces import OPEN
 from hpc_pnps.physics.symbols import POTENTIAL
 from hpc_pnps.shapes.layout import Boundary
-from hpc_pnps.solvers.auxiliary import solve_elliptic
 from hpc_pnps.solvers.lone_body import lone_potential
 from hpc_pnps.solvers.systems import Systems
 
@@ -49,9 +48,6 @@ def false_loads(systems: Systems, window: fem.Function | None, settings: Solver)
             meshes.nodes_on(space, Boundary.WALL, Boundary.CLOSED_BARREL, *OPEN),
         )
         # One Newton step, with the real problem's Jacobian, which screens as that problem does.
-        jacobian = real.jacobian(POTENTIAL, POTENTIAL, boltzmann=True)
-        step, load = fem.Function(space), -alone.residual(POTENTIAL)
         rtol = min(10 * settings.smallest_update, 1e-3)
-        solve_elliptic(systems.workspace, meshes, jacobian, known, load, step, rtol)
-        potential.x.array[:] += step.x.array
+        potential.x.array[:] += systems.poisson_step(known, -alone.residual(POTENTIAL), rtol)
         return loads(alone, window)

@@ -6,23 +6,16 @@ Each column of them is solved as a block.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
 from hpc_pnps._collective import Route, largest
-from hpc_pnps.assembly.integrals import Integral
-from hpc_pnps.assembly.interface import global_numbers
-from hpc_pnps.assembly.links import NO_GROUP, Links
 from hpc_pnps.physics.columns import Columns
-from hpc_pnps.physics.spaces import Meshes, owned_size
-from hpc_pnps.solvers.matrix_free import diagonal_of
 from hpc_pnps.solvers.workspace import Workspace
 
 _DAMPING = 0.8  # the blocks move all at once
-_OVERLAP = 8  # cells, by which a rank follows its columns into other ranks
 
 
 class ColumnSmoother:
@@ -89,73 +82,6 @@ class ColumnSmoother:
             if size in by_size:
                 np.add.at(found[by_size[size]], column, answers)
         return found
-
-
-class ColumnJacobi:
-    """A Jacobi step for an operator that is not assembled, with each column as one block.
-
-    Only the diagonal and the entries within columns are computed: two or three a row.
-    """
-
-    def __init__(
-        self, workspace: Workspace, meshes: Meshes, space: fem.FunctionSpace, fixed: np.ndarray
-    ) -> None:
-        self._workspace, self._space, self._fixed = workspace, space, fixed
-        width, columns = space.dofmap.bs, meshes.columns(space)
-        nodes = global_numbers(space.dofmap.index_map).astype(PETSc.IntType)
-        self._numbers = (width * nodes[:, None] + np.arange(width, dtype=nodes.dtype)).ravel()
-        self._groups = columns.groups(with_tubes=width == 1) if columns else None
-        if columns is None and width > 1 and meshes.domain.layout.slip_length_nm:
-            self._groups = np.full(len(nodes), NO_GROUP)  # `find_links` has work on the walls
-        self._weights, self._part = (
-            workspace.own(PETSc.Vec().createMPI((owned_size(space), None), comm=workspace.comm))
-            for _ in range(2)
-        )
-        self._blocks: PETSc.PC | None = None
-
-    def set_up(self, forms: Sequence[Integral], weight: float) -> None:
-        """For the sum of these forms, whatever the degree of their own arguments."""
-        forms = [form.between([self._space] * 2) for form in forms]
-        diagonal, links = diagonal_of(forms, self._fixed, self._groups)
-        weights = weight / np.abs(diagonal)
-        if self._groups is not None:
-            weights[self._factorise(diagonal, links, weight)] = 0.0
-        self._weights.setArray(weights)
-
-    def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        x.pointwiseMult(self._weights, b)
-        if self._blocks is not None:
-            self._blocks.apply(b, self._part)
-            x.axpy(1.0, self._part)
-
-    def _factorise(self, diagonal: np.ndarray, links: list[Links], weight: float) -> np.ndarray:
-        """Return the own unknowns that lie in blocks."""
-        comm, own = self._workspace.comm, self._workspace.own
-        numbers = self._numbers.copy()
-        numbers[self._fixed] = -1  # PETSc skips those
-        rows = _joined([self._numbers[: len(diagonal)], *(numbers[each.rows] for each in links)])
-        columns = _joined([rows[: len(diagonal)], *(numbers[each.columns] for each in links)])
-        whole = PETSc.Mat().create(comm)
-        whole.setSizes([(len(diagonal), None)] * 2)
-        whole.setType("aij")
-        whole.setPreallocationCOO(rows, columns)
-        whole.setValuesCOO(_joined([diagonal, *(each.values for each in links)], float) / weight)
-        (linked,) = np.nonzero(np.diff(whole.getValuesCSR()[0]) > 1)
-        matrix = whole.duplicate(copy=True)  # without the lists that it was assembled from
-        whole.destroy()
-        if self._blocks is None:
-            self._blocks = own(PETSc.PC().create(comm))
-            self._blocks.setType("asm")
-            self._blocks.setASMOverlap(_OVERLAP * (comm.size > 1))
-            subdomain = own(PETSc.IS().createGeneral(self._numbers[linked], PETSc.COMM_SELF))
-            self._blocks.setASMLocalSubdomains(1, [subdomain])
-        self._blocks.setOperators(matrix)
-        matrix.destroy()
-        self._blocks.setUp()
-        factors = self._blocks.getASMSubKSP()[0].getPC()
-        factors.setType("lu")
-        factors.setFactorOrdering("rcm")
-        return np.asarray(linked)
 
 
 def _own_rows(matrix: PETSc.Mat, unknowns: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from hpc_pnps._timing import phase
 from hpc_pnps.case.schema import Solver
 from hpc_pnps.errors import SolveError
 from hpc_pnps.physics.symbols import POTENTIAL
-from hpc_pnps.solvers.blocks import BlockSystem, Update
+from hpc_pnps.solvers.blocks import LinearSystem, Update
 from hpc_pnps.solvers.systems import Systems
 
 # Every solve is a correction, which the next iteration corrects in turn. The flow acts only
@@ -85,7 +85,7 @@ class Steps:
                     return self._add({POTENTIAL: change - np.sign(change) * np.log1p(abs(change))})
         raise SolveError("the Poisson-Boltzmann equation did not converge")
 
-    def _transport(self, system: BlockSystem) -> None:
+    def _transport(self, system: LinearSystem) -> None:
         """Linear in c, and so one solve. In g it takes a few Newton steps."""
         for _ in range(30):
             system.linearise()
@@ -105,7 +105,7 @@ class Steps:
         expected = self.systems.stirring * self._last_step
         return float(np.clip(FALSE_PECLET / max(expected, 1e-300), 1e-9, rtol))
 
-    def _advance(self, system: BlockSystem, rtol: float) -> bool:
+    def _advance(self, system: LinearSystem, rtol: float) -> bool:
         """True if the step was shortened."""
         equations = self.equations
         self.relinearised = self._drift > self._stale or not self.settings.acceleration

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -17,7 +17,7 @@ from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.spaces import OPEN
 from hpc_pnps.physics.symbols import FLOW, POTENTIAL, PRESSURE, VELOCITY
 from hpc_pnps.solvers import auxiliary, presets
-from hpc_pnps.solvers.blocks import BlockSystem, Jacobian, operator_of
+from hpc_pnps.solvers.blocks import BlockSystem, Jacobian, LinearSystem, operator_of
 from hpc_pnps.solvers.krylov import LinearSolver
 from hpc_pnps.solvers.multigrid import Multigrid
 from hpc_pnps.solvers.workspace import Workspace
@@ -36,16 +36,16 @@ class Systems:
         self._viscosity: np.ndarray | float = 1e-9  # in the Stokes matrix
 
     @cached_property
-    def poisson(self) -> BlockSystem:
+    def poisson(self) -> LinearSystem:
         """With the ions following the potential by their Boltzmann factors."""
         return self._single("poisson_", POTENTIAL, boltzmann=True)
 
     @cached_property
-    def nernst_planck(self) -> list[BlockSystem]:
+    def nernst_planck(self) -> list[LinearSystem]:
         return [self._single("ion_", name) for name in self.equations.ions]
 
     @cached_property
-    def pnp(self) -> BlockSystem:
+    def pnp(self) -> LinearSystem:
         names, options = self.equations.pnp, dict(presets.PNP)
         for name in names:
             options |= presets.under(f"fieldsplit_{name}_", self._one_cycle(name))
@@ -58,13 +58,12 @@ class Systems:
         return system
 
     @cached_property
-    def stokes(self) -> BlockSystem:
+    def stokes(self) -> LinearSystem:
         options = presets.STOKES | presets.under("fieldsplit_velocity_", self._one_cycle(VELOCITY))
         options |= {
             "fieldsplit_pressure_ksp_type": "preonly",
             "fieldsplit_pressure_pc_type": "python",
         }
-        options |= presets.HALF_THE_VECTORS if self.workspace.matrix_free else {}
 
         def finish(pc: PETSc.PC) -> None:
             if splits := self._split(pc, system):
@@ -75,7 +74,14 @@ class Systems:
         system = self._system("stokes_", FLOW, options, finish)
         return system
 
-    def stokes_within(self, change: float) -> BlockSystem:
+    def poisson_step(self, fixed: np.ndarray, load: np.ndarray, rtol: float) -> np.ndarray:
+        """Solve with the matrix of `poisson`, but with other `fixed` nodes, which stay zero."""
+        equations, step = self.equations, fem.Function(self.equations.space("potential"))
+        forms = equations.jacobian(POTENTIAL, POTENTIAL, boltzmann=True)
+        auxiliary.solve_elliptic(self.workspace, equations.meshes, forms, fixed, load, step, rtol)
+        return np.array(step.x.array)
+
+    def stokes_within(self, change: float) -> LinearSystem:
         """With its matrix renewed if the viscosity has changed anywhere by more than this share."""
         equations = self.equations
         if not equations.is_constant(VELOCITY, VELOCITY):
@@ -187,15 +193,13 @@ class SchurInverse:
             prefix: str, form: Integral, fixed: np.ndarray, options: presets.Options
         ) -> PETSc.KSP:
             matrix = operator_of(workspace, meshes, [form], fixed)
-            finish = partial(cycle.attach, matrix=matrix) if form is darcy else None
-            solver = LinearSolver(workspace, prefix, options, finish)
+            solver = LinearSolver(workspace, prefix, options, lambda pc: cycle.attach(pc, matrix))
             solver.prepare(matrix)
             return solver.ksp
 
         mass = equations.bind(integrals.pressure_mass)
         darcy = equations.bind(integrals.pressure_darcy, permeability=permeability)
-        sweep = presets.MASS_DIAGONAL if workspace.matrix_free else presets.MASS
-        self.mass = inverse("stokes_mass_", mass, equations.fixed[PRESSURE], sweep)
+        self.mass = inverse("stokes_mass_", mass, equations.fixed[PRESSURE], presets.MASS)
         self.darcy = inverse("stokes_darcy_", darcy, outlets, presets.ONE_CYCLE | cycle.options)
         self._scratch = workspace.own(self.mass.getOperators()[0].createVecRight())
         self._outlets = outlets[outlets < self._scratch.getLocalSize()]
@@ -210,7 +214,7 @@ class SchurInverse:
 class _BlockGaussSeidel:
     """One linearised hybrid iteration, as a preconditioner for Newton's method."""
 
-    def __init__(self, coupled: BlockSystem, pnp: BlockSystem, stokes: BlockSystem) -> None:
+    def __init__(self, coupled: BlockSystem, pnp: LinearSystem, stokes: LinearSystem) -> None:
         self._coupled, self._pnp, self._stokes = coupled, pnp, stokes
 
     def setUp(self, _pc: PETSc.PC) -> None:

@@ -22,21 +22,16 @@ _PATIENCE_S = 10.0
 class Workspace:
     """Destroys its objects on all ranks together; Python's collector would not."""
 
-    def __init__(
-        self, comm: MPI.Comm, direct: bool, overrides: Mapping[str, str], matrix_free: bool = False
-    ) -> None:
-        """`matrix_free` is granted unless a direct solver or a user's preconditioner needs the
-        entries of the matrices."""
+    def __init__(self, comm: MPI.Comm, direct: bool, overrides: Mapping[str, str]) -> None:
         self.comm, self.direct = comm, direct
         self._overrides = overrides
-        self.matrix_free = matrix_free and self.keeps_preset("")
         self._objects: list[PETSc.Object] = []
         if comm.Get_attr(_SPARE) is None:
             comm.Set_attr(_SPARE, comm.Dup())
 
     def nested(self) -> Workspace:
         """For objects that are needed only briefly."""
-        return Workspace(self.comm, self.direct, self._overrides, self.matrix_free)
+        return Workspace(self.comm, self.direct, self._overrides)
 
     def all_meet_an_error(self) -> bool:
         """Wait for the other ranks to meet an error too, and tell whether they did."""

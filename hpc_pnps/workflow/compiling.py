@@ -20,7 +20,7 @@ from hpc_pnps.case.schema import Case
 from hpc_pnps.physics import integrals, terms
 from hpc_pnps.physics.kernels import Kernel, Kernels, form_of
 from hpc_pnps.physics.model import Model
-from hpc_pnps.physics.symbols import POTENTIAL, PRESSURE, Elements
+from hpc_pnps.physics.symbols import FLOW, ION, POTENTIAL, PRESSURE, Elements
 from hpc_pnps.simulation.problem import elements_for
 
 _GOALS = (integrals.electric_force, integrals.maxwell_stress, integrals.water_flow)
@@ -58,10 +58,10 @@ def _elements_of(case: Case) -> Iterator[Elements]:
 def _compile(model: Model) -> None:
     for kernel in dict.fromkeys(_kernels_of(model)):
         form = form_of(model.symbols, kernel)
-        pieces_of(form, False, False)
-        if len(form.arguments()) == 2:
-            for single in (False, True):
-                pieces_of(form, True, single)
+        for acting in (False, True)[: max(len(form.arguments()), 1)]:
+            pieces_of(form, acting, False)
+        if kernel.along:
+            pieces_of(form, False, True)
 
 
 def _kernels_of(model: Model) -> Iterator[Kernel]:
@@ -69,6 +69,9 @@ def _kernels_of(model: Model) -> Iterator[Kernel]:
     for row, by, dual in product(fields, (None, *fields), (False, True)):
         if not (dual and (by is None or row == PRESSURE or by == PRESSURE)):
             yield from (kernel for kernel, _ in kernels.of_row(row, by, dual))
+    pnp = [name for name in fields if name not in FLOW]
+    for names in (pnp, FLOW, [POTENTIAL], [ION]) if model.elements.logarithmic else ():
+        yield from (kernels.along(row, names)[0] for row in names)
     for goal, by in product(_GOALS, fields):
         yield from (kernel for kernel, _ in kernels.of_terms([goal], by))
     for _, term in inspect.getmembers(integrals, inspect.isfunction):
