@@ -51,6 +51,7 @@ def estimated(
     error = EDGE_SHARE * gross * total(domain.comm, unlike.net)
     shape = full.shape + domain.molecule_volume_error()
     error += shape * abs(better * ratio)
-    if abs(better) > 0.5:  # the empty pore's current no longer follows well from the other two
+    # Past a half, the empty pore's current no longer follows well from a quadratic one.
+    if abs(better) > 0.5 and found is not full.richer:
         return Blockade(first.value, first.empty_pA, error + SAFETY * moved), unlike.shares
     return Blockade(better, found.current_pA / ratio, error + moved), unlike.shares

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_pnps.adaptivity.blockade import Blockade
 from hpc_pnps.adaptivity.box import box_error
-from hpc_pnps.adaptivity.estimate import Estimate
+from hpc_pnps.adaptivity.estimate import Estimate, Estimator
 from hpc_pnps.adaptivity.marking import doerfler
 from hpc_pnps.adaptivity.surrogate import goal_indicators
 from hpc_pnps.geometry.domain import Domain
@@ -93,10 +93,11 @@ def solve_to_accuracy(level: Level, state: TaskState, pause: Pause) -> Outcome:
         if not settings.estimate_error:
             return Outcome(level, found, box, twin.blockade if twin else None)
         with level.estimator(found, monitor, twin.settled_within if twin else 0.0) as estimator:
-            error, shares = twin.compare(estimator.estimate) if twin else (0.0, 0.0)
-            estimate = replace(estimator.estimate, blockade=error, box=box * bool(problem.endless))
-            outcome = Outcome(level, found, box, twin.blockade if twin else None, estimate)
+            outcome, shares = _judged(level, found, estimator, twin, box)
+            assert outcome.estimate is not None
+            estimate = outcome.estimate
             if estimate.worst <= settings.accuracy:
+                state.refinements += outcome.level.equations is not level.equations
                 return outcome
             if estimate.box > settings.accuracy / 2:
                 return replace(outcome, shortfall=_shortfall(level, estimate, _WIDEST))
@@ -105,7 +106,7 @@ def solve_to_accuracy(level: Level, state: TaskState, pause: Pause) -> Outcome:
             blind, before = blind or estimate.worst > 0.75 * before, estimate.worst
             if blind and remedy in ("goal", "goal-cheap"):
                 remedy = "estimate"
-            indicators = estimator.indicators() + error * shares if remedy == "estimate" else None
+            indicators = estimator.indicators(estimate) + shares if remedy == "estimate" else None
         del estimator, twin
         domain, fields = level.domain, estimate.fields
         if remedy == "order":
@@ -122,6 +123,30 @@ def solve_to_accuracy(level: Level, state: TaskState, pause: Pause) -> Outcome:
         level = Level(problem, domain, fields)
         del outcome
         pause(level, "refinement")
+
+
+def _judged(
+    level: Level, found: Observables, estimator: Estimator, twin: Twin | None, box: float
+) -> tuple[Outcome, np.ndarray | float]:
+    """The best outcome on this mesh, and the cells' parts in the error of its blockade.
+
+    In 3D a finer mesh is dear. So where the solution misses the accuracy, the estimator's own,
+    of one degree more, takes its place.
+    """
+    settings, endless = level.problem.settings, box * bool(level.problem.endless)
+    estimate = replace(estimator.estimate, box=endless)
+    usual = settings.refinement == "estimate" and settings.discretisation == "default"
+    if usual and settings.order == "auto" and level.domain.dimension == 3:
+        if estimate.error > settings.accuracy:
+            if estimate.of_richer().error <= settings.accuracy:
+                estimator.converge()
+            estimate = replace(estimator.estimate, box=endless).of_richer()
+            level, found = level.raised(estimator, only_mobility=False), estimate.richer
+        elif estimate.mobility > settings.accuracy:
+            level, estimate = level.raised(estimator, True), estimate.of_richer("mobility")
+    error, shares = twin.compare(found, estimate) if twin else (0.0, 0.0)
+    blockade = twin.blockade if twin else None
+    return Outcome(level, found, box, blockade, replace(estimate, blockade=error)), error * shares
 
 
 def _in_larger_box(level: Level, error: float) -> Problem | None:

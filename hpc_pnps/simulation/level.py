@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 
 import numpy as np
 from dolfinx import fem
 
 from hpc_pnps._timing import phase
 from hpc_pnps.adaptivity.blockade import settled_within
+from hpc_pnps.adaptivity.correction import Correction
 from hpc_pnps.adaptivity.estimate import Estimator
 from hpc_pnps.geometry.domain import Domain
 from hpc_pnps.physics.equations import Equations, Fields
@@ -77,8 +79,13 @@ class Level:
 
     @contextmanager
     def estimator(
-        self, found: Observables, monitor: Callable[[], None] = lambda: None, within: float = 0.0
+        self,
+        found: Observables,
+        monitor: Callable[[], None] = lambda: None,
+        within: float = 0.0,
+        guess: Fields | None = None,
     ) -> Iterator[Estimator]:
+        """See `Correction.find` for `within` and `guess`."""
         window, permeability, meshes = self._window, self._permeability, self.equations.meshes
         with phase("estimate"), self.workspace() as workspace:
             if not meshes.curved:
@@ -90,14 +97,15 @@ class Level:
             kind = MatrixFreeSystems if workspace.keeps_preset("") else Systems
             systems = kind(workspace, richer, permeability)
             window = window or auxiliary.window(workspace, richer)
-            yield Estimator(
-                systems,
-                self.problem.settings,
-                found,
-                self.mobility,
-                window,
-                monitor,
-                self._converged_fast,
-                self._wake,
-                within,
-            )
+            correction = Correction(systems, self.problem.settings, found, window, monitor)
+            correction.find(self._converged_fast, within, guess)
+            yield Estimator(correction, self.mobility, self._wake)
+
+    def raised(self, estimator: Estimator, only_mobility: bool) -> Level:
+        """The same level, with the estimator's solution of one degree more."""
+        level = copy(self)
+        level.mobility = estimator.mobility
+        if not only_mobility:
+            level.equations = estimator.equations
+            level.problem = self.problem.at_order(level.equations.elements.order)
+        return level

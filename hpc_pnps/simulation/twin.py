@@ -15,30 +15,36 @@ from hpc_pnps.solvers.nonlinear import Progress
 
 
 class Twin:
-    """Solves it at once, and estimates its error too if the settings ask for that."""
+    """Solves it at once. `found` are the outputs with the molecule."""
 
     def __init__(
         self, level: Level, found: Observables, background: float, monitor: Callable[[], None]
     ) -> None:
-        self._domain, self._found, settings = level.domain, found, level.problem.settings
+        self._domain, self._monitor, settings = level.domain, monitor, level.problem.settings
         domain = level.domain.without_molecule()
-        empty = Level(replace(level.problem, layout=domain.layout, mobility=False), domain)
+        self._level = Level(replace(level.problem, layout=domain.layout, mobility=False), domain)
         progress = Progress(background=background)
-        open_pore = empty.solve(progress, monitor)
+        self._open = self._level.solve(progress, monitor)
         self.iterations = progress.iterations
-        self.blockade = Blockade.between(found, open_pore)
+        self.blockade = self._first = Blockade.between(found, self._open)
         self.settled_within = 0.0
         self._estimate: Estimate | None = None
-        if settings.estimate_error and np.isfinite(self.blockade.value):
+        if np.isfinite(self.blockade.value):
             self.settled_within = settled_within(settings.accuracy, self.blockade.value)
-            with empty.estimator(open_pore, monitor, self.settled_within) as estimator:
-                self._estimate = estimator.estimate
 
-    def compare(self, estimate: Estimate) -> tuple[float, np.ndarray | float]:
-        """Gives `blockade` its error. Returns that relatively, and the own cells' shares in it."""
-        if self._estimate is None:
+    def compare(self, found: Observables, estimate: Estimate) -> tuple[float, np.ndarray | float]:
+        """Gives `blockade` its error. Returns that relatively, and the own cells' shares in it.
+
+        `found` are the outputs that the task will report.
+        """
+        if not self.settled_within:
             return 0.0, 0.0
+        if self._estimate is None:
+            # Away from the molecule, the empty pore's correction is all but the same.
+            asked = self._open, self._monitor, self.settled_within, estimate.correction
+            with self._level.estimator(*asked) as estimator:
+                self._estimate = estimator.estimate
         self.blockade, shares = estimated(
-            self.blockade, self._found, estimate, self._estimate, self._domain
+            self._first, found, estimate, self._estimate, self._domain
         )
         return self.blockade.error / self.blockade.scale, shares

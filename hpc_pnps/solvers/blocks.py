@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
@@ -114,12 +114,11 @@ class LinearSystem(ABC):
         equations: Equations,
         names: Sequence[str],
         solver: LinearSolver,
-        fixed: Mapping[str, np.ndarray],
         boltzmann: bool = False,
     ) -> None:
         self.names, self.solver = tuple(names), solver
         self.matrix: PETSc.Mat | None = None
-        self._workspace, self._equations, self._fixed = workspace, equations, fixed
+        self._workspace, self._equations = workspace, equations
         self._boltzmann = boltzmann
         sizes = [owned_size(equations.fields[name].function_space) for name in names]
         ends = np.cumsum(sizes)
@@ -152,7 +151,7 @@ class LinearSystem(ABC):
         equations = self._equations
         values = np.zeros(self.b.getLocalSize())
         for name, load in loads.items():
-            own, fixed = values[self.parts[name]], self._fixed[name]
+            own, fixed = values[self.parts[name]], equations.fixed[name]
             own[:] = load[: len(own)]
             own[fixed[fixed < len(own)]] = 0.0
         self.b.setArray(values)  # a view kept open would leave PETSc's cached norm stale
@@ -169,7 +168,7 @@ class LinearSystem(ABC):
             change = fem.Function(equations.fields[name].function_space).x
             change.array[: part.stop - part.start] = self.x.array_r[part]
             change.scatter_forward()
-            change.array[self._fixed[name]] = 0.0
+            change.array[equations.fixed[name]] = 0.0
             update[name] = change.array.copy()
         return update
 
@@ -178,7 +177,7 @@ class LinearSystem(ABC):
 
     def _jump(self, name: str) -> np.ndarray:
         """From the present values to the prescribed ones."""
-        equations, fixed = self._equations, self._fixed[name]
+        equations, fixed = self._equations, self._equations.fixed[name]
         jump = np.zeros_like(equations.fields[name].x.array)
         if name in equations.contact_values:
             target = equations.contact_values[name]
@@ -202,7 +201,7 @@ class BlockSystem(LinearSystem):
         solver: LinearSolver,
         boltzmann: bool = False,
     ) -> None:
-        super().__init__(workspace, equations, names, solver, equations.fixed, boltzmann)
+        super().__init__(workspace, equations, names, solver, boltzmann)
         self.blocks: dict[tuple[str, str], PETSc.Mat | None] = {}
         self._jacobian = jacobian
         self._merged: PETSc.Mat | None = None

@@ -55,17 +55,9 @@ class MatrixFreeSystems(Systems):
     def stokes(self) -> LinearSystem:
         return self._swept("stokes_", [PRESSURE, VELOCITY])
 
-    def poisson_step(self, fixed: np.ndarray, load: np.ndarray, rtol: float) -> np.ndarray:
-        equations, held = self.equations, {POTENTIAL: fixed}
-        with self.workspace.nested() as workspace:
-            hierarchy = Hierarchy(workspace, equations.meshes, equations.space("potential"), fixed)
-            inverses = {POTENTIAL: _BlockInverse(equations, POTENTIAL, hierarchy)}
-            system = _SweptSystem(workspace, equations, "laplace_", inverses, held)
-            return system.solve({POTENTIAL: load}, rtol)[POTENTIAL]
-
     def _swept(self, prefix: str, names: Sequence[str]) -> LinearSystem:
         inverses = {name: self._inverse(name) for name in names}
-        return _SweptSystem(self.workspace, self.equations, prefix, inverses, self.equations.fixed)
+        return _SweptSystem(self.workspace, self.equations, prefix, inverses)
 
     def _inverse(self, name: str) -> _BlockInverse:
         """The systems share each field's preconditioner, and the ions share their hierarchy."""
@@ -143,11 +135,10 @@ class _SweptSystem(LinearSystem):
         equations: Equations,
         prefix: str,
         inverses: Mapping[str, _BlockInverse],
-        fixed: Mapping[str, np.ndarray],
     ) -> None:
         solver = LinearSolver(workspace, prefix, presets.MATRIX_FREE)
-        super().__init__(workspace, equations, list(inverses), solver, fixed)
-        self._inverses = inverses
+        super().__init__(workspace, equations, list(inverses), solver)
+        self._inverses, fixed = inverses, equations.fixed
         self._changes = {name: equations.change_of(name) for name in inverses}
         self._own_fixed = {n: fixed[n][fixed[n] < len(owned(f))] for n, f in self._changes.items()}
         self._rows = {n: _roughly(equations, equations.linearised(n, self.names)) for n in inverses}

@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 from dolfinx import fem
 
+from hpc_pnps._collective import largest
 from hpc_pnps._timing import phase
 from hpc_pnps.case.schema import Solver
 from hpc_pnps.physics.conditions import Conditions
@@ -20,7 +21,10 @@ from hpc_pnps.physics.spaces import OPEN
 from hpc_pnps.physics.symbols import POTENTIAL
 from hpc_pnps.shapes.layout import Boundary
 from hpc_pnps.solvers.lone_body import lone_potential
+from hpc_pnps.solvers.steps import STALE_JACOBIAN
 from hpc_pnps.solvers.systems import Systems
+
+_SMALL_STEP = 2.0  # kT/q, for each unit of solver.accuracy
 
 
 def false_loads(systems: Systems, window: fem.Function | None, settings: Solver) -> np.ndarray:
@@ -43,11 +47,28 @@ def false_loads(systems: Systems, window: fem.Function | None, settings: Solver)
             potential.x.array[:] = isolated_potential(layout, bath, real.elements, r)
         else:
             potential.x.array[:] = lone_potential(real.comm, layout, bath, linear, points)
-        known = np.union1d(
+        alone.fixed[POTENTIAL] = np.union1d(
             meshes.nodes_in(space, ~real.domain.is_water & ~real.domain.in_molecule),
             meshes.nodes_on(space, Boundary.WALL, Boundary.CLOSED_BARREL, *OPEN),
         )
-        # One Newton step, with the real problem's Jacobian, which screens as that problem does.
-        rtol = min(10 * settings.smallest_update, 1e-3)
-        potential.x.array[:] += systems.poisson_step(known, -alone.residual(POTENTIAL), rtol)
+        with systems.workspace.nested() as workspace:
+            _relax(type(systems)(workspace, alone), settings)
         return loads(alone, window)
+
+
+def _relax(systems: Systems, settings: Solver) -> None:
+    """Newton's method, from the exact potential to that of the mesh.
+
+    One step is usually enough. But a large body's double layer presses on it with a thousand times
+    the force that is wanted, so there even the square of a small step counts.
+    """
+    alone, system, size = systems.equations, systems.poisson, np.inf
+    rtol = min(10 * settings.smallest_update, 1e-3)
+    for _ in range(8):
+        if size > STALE_JACOBIAN:
+            system.linearise()
+        step = system.solve({POTENTIAL: -alone.residual(POTENTIAL)}, rtol)[POTENTIAL]
+        alone.fields[POTENTIAL].x.array[:] += step
+        size = largest(alone.comm, alone.potential_in_water(step))
+        if size < _SMALL_STEP * settings.accuracy or alone.elements.linearised:
+            return

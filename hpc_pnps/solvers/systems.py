@@ -74,13 +74,6 @@ class Systems:
         system = self._system("stokes_", FLOW, options, finish)
         return system
 
-    def poisson_step(self, fixed: np.ndarray, load: np.ndarray, rtol: float) -> np.ndarray:
-        """Solve with the matrix of `poisson`, but with other `fixed` nodes, which stay zero."""
-        equations, step = self.equations, fem.Function(self.equations.space("potential"))
-        forms = equations.jacobian(POTENTIAL, POTENTIAL, boltzmann=True)
-        auxiliary.solve_elliptic(self.workspace, equations.meshes, forms, fixed, load, step, rtol)
-        return np.array(step.x.array)
-
     def stokes_within(self, change: float) -> LinearSystem:
         """With its matrix renewed if the viscosity has changed anywhere by more than this share."""
         equations = self.equations
