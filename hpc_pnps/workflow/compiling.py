@@ -18,6 +18,7 @@ from hpc_pnps.assembly.symmetric import symmetric_kernels
 from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.schema import Case
 from hpc_pnps.physics import integrals, terms
+from hpc_pnps.physics.equilibrium import spline_kernel
 from hpc_pnps.physics.kernels import Kernel, Kernels, form_of
 from hpc_pnps.physics.model import Model
 from hpc_pnps.physics.symbols import FLOW, ION, POTENTIAL, PRESSURE, Elements
@@ -33,6 +34,7 @@ def compile_ahead(world: MPI.Comm, cases: Sequence[Case]) -> None:
         for single in (False, True):
             loops(single)
         compiled("geometry/sizes.c")
+        spline_kernel()
         for width, rounded in product((2, 3), (False, True)):
             symmetric_kernels(width, rounded)
         for model in models[world.rank :: world.size]:
