@@ -65,7 +65,7 @@ class Correction:
         settling = convergence.Settling(settled_within)
         settling.has_settled(self.found.ion_currents_pA)
         for iteration in range(60):
-            self._iterate()
+            self._iterate((0.1, 0.1) if iteration else (0.03, 0.03))
             apart = _largest_error(self.found, self.better)
             settled = self._moved < max(apart / (4 if converged_fast else 30), accuracy / 50)
             # A sharp estimate is not worth another iteration, if a blunt one passes.
@@ -76,16 +76,17 @@ class Correction:
                 return
         raise SolveError("the error estimate did not converge")
 
-    def converge(self) -> None:
-        """Go on until the richer outputs are fit to be results themselves."""
+    def converge(self) -> bool:
+        """Go on until the richer outputs are fit to be results themselves. False if that takes
+        about as long as a finer mesh would."""
         allowed = self._settings.accuracy / 20
-        for _ in range(60):
+        for _ in range(10):
             imbalance = self.better.imbalance_pA / self.better.current_scale_pA
             if self.at_rest or (max(self._moved, imbalance) < allowed and not self._steps.damped):
                 self.left = self._moved / 3
-                return
-            self._iterate()
-        raise SolveError("the solution of higher degree did not converge")
+                return True
+            self._iterate((0.1, 0.1))
+        return False
 
     def cellwise(self) -> Fields:
         """From the solution to the richer one."""
@@ -96,7 +97,7 @@ class Correction:
             moved[name] = self._equations.meshes.cellwise(change)
         return moved
 
-    def _iterate(self) -> None:
+    def _iterate(self, rtols: tuple[float, float]) -> None:
         equations, steps, last = self._equations, self._steps, self.better
         self._monitor()
         if last is not self.found:
@@ -104,7 +105,7 @@ class Correction:
                 self._anderson.restart()
             self._anderson.mix(self._before)
         self._before = convergence.snapshot(equations)
-        steps.hybrid(with_flow=True, rtols=(0.03, 0.03) if last is self.found else (0.1, 0.1))
+        steps.hybrid(with_flow=True, rtols=rtols)
         self.better = measure(equations, self.window, self._false)
         self._moved = _largest_error(last, self.better)
 

@@ -84,13 +84,12 @@ class Estimator:
         self._dual: Fields | None = None
         self.estimate = self._estimated()
 
-    def converge(self) -> None:
+    def converge(self) -> bool:
         """See `Correction.converge`."""
-        before = self._correction.better
-        self._correction.converge()
-        if self._correction.better is not before:
-            del self.estimate
-            self.estimate = self._estimated()
+        is_converged = self._correction.converge()
+        del self.estimate  # for its memory
+        self.estimate = self._estimated()
+        return is_converged
 
     def _estimated(self) -> Estimate:
         richer, wake, left = self.equations, self._wake, self._correction.left

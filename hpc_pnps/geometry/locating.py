@@ -8,25 +8,68 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpc_pnps.geometry.cells import degree_with, lagrange
+from hpc_pnps.geometry.cells import degree_with, edge_ends, lagrange, straight_jacobians
 
 _OUTSIDE = 1e-6  # in the reference cell; so far counts as on its boundary
+_NEAREST = 8
 
 
 def locate(nodes: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The points that lie in these cells, one such cell for each, and the place in it."""
     from scipy.spatial import KDTree  # slow to load
 
-    dimension = nodes.shape[2]
-    low, high = nodes.min(axis=1), nodes.max(axis=1)
-    middle, reach = (low + high) / 2, (high - low) / 2
-    reach += 0.2 * reach.max(axis=1, keepdims=True)  # a curved cell bulges past its nodes
-    hits = KDTree(points).query_ball_point(middle, reach.max(axis=1), p=np.inf)
-    cell = np.repeat(np.arange(len(nodes)), [len(each) for each in hits])
-    row = np.concatenate([[], *hits]).astype(int)
-    near = (np.abs(points[row] - middle[cell]) <= reach[cell]).all(axis=1)
-    cell, row = cell[near], row[near]
+    dimension, hulls = nodes.shape[2], _Hulls(nodes)
+    cells, places = np.full(len(points), -1), np.zeros(points.shape)
 
+    def search(row: np.ndarray, cell: np.ndarray) -> None:
+        near = hulls.may_hold(cell, points[row])
+        row, cell, place = _among(nodes, points, row[near], cell[near])
+        cells[row], places[row] = cell, place
+
+    if len(nodes) and len(points):
+        # Most points lie in one of the cells whose centres are nearest.
+        centres = KDTree(nodes[:, : dimension + 1].mean(axis=1))
+        for nearest in centres.query(points, range(1, 1 + min(_NEAREST, len(nodes))))[1].T:
+            (lost,) = np.nonzero(cells < 0)
+            search(lost, nearest[lost])
+        (lost,) = np.nonzero(cells < 0)
+        low, high = nodes.min(axis=1), nodes.max(axis=1)
+        reach = 0.6 * (high - low).max(axis=1)  # a curved cell bulges past its nodes
+        hits = KDTree(points[lost]).query_ball_point((low + high) / 2, reach, p=np.inf)
+        cell = np.repeat(np.arange(len(nodes)), [len(each) for each in hits])
+        search(lost[np.concatenate([[], *hits]).astype(int)], cell)
+    (found,) = np.nonzero(cells >= 0)
+    return found, cells[found], places[found]
+
+
+class _Hulls:
+    """Each straight cell, with its faces moved out as far as the curved one can bulge."""
+
+    def __init__(self, nodes: np.ndarray) -> None:
+        dimension, every = nodes.shape[2], np.arange(len(nodes))
+        self._origins, self._inverses = nodes[:, 0], np.linalg.inv(straight_jacobians(nodes))
+        self._margins = np.full((len(nodes), dimension + 1), 10 * _OUTSIDE)
+        bulge = np.zeros_like(self._margins)
+        for middle, ends in zip(
+            nodes.transpose(1, 0, 2)[dimension + 1 :], edge_ends(dimension), strict=False
+        ):
+            chord = self._barycentric(every, nodes[:, ends].mean(axis=1))
+            bulge = np.maximum(bulge, chord - self._barycentric(every, middle))
+        self._margins += 1.5 * bulge  # the edges' shape functions sum to no more
+
+    def may_hold(self, cell: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return np.asarray((self._barycentric(cell, points) > -self._margins[cell]).all(axis=1))
+
+    def _barycentric(self, cell: np.ndarray, points: np.ndarray) -> np.ndarray:
+        place = np.einsum("pi,pij->pj", points - self._origins[cell], self._inverses[cell])
+        return np.column_stack([1 - place.sum(axis=1), place])
+
+
+def _among(
+    nodes: np.ndarray, points: np.ndarray, row: np.ndarray, cell: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same as `locate`, for these pairs of a point and a cell."""
+    dimension = nodes.shape[2]
     # From a poor start in a thin, curved cell, Newton's method finds a root outside it.
     place, depth = np.zeros(points[row].shape), np.full(len(row), -np.inf)
     centre = np.full(dimension, 1 / (dimension + 1))

@@ -134,16 +134,17 @@ def _judged(
     of one degree more, takes its place.
     """
     settings, endless = level.problem.settings, box * bool(level.problem.endless)
-    estimate = replace(estimator.estimate, box=endless)
     usual = settings.refinement == "estimate" and settings.discretisation == "default"
-    if usual and settings.order == "auto" and level.domain.dimension == 3:
-        if estimate.error > settings.accuracy:
-            if estimate.of_richer().error <= settings.accuracy:
-                estimator.converge()
-            estimate = replace(estimator.estimate, box=endless).of_richer()
-            level, found = level.raised(estimator, only_mobility=False), estimate.richer
-        elif estimate.mobility > settings.accuracy:
-            level, estimate = level.raised(estimator, True), estimate.of_richer("mobility")
+    may_raise = usual and settings.order == "auto" and level.domain.dimension == 3
+    raises = may_raise and estimator.estimate.error + endless > settings.accuracy
+    if raises and estimator.estimate.of_richer().error + endless <= settings.accuracy:
+        raises = estimator.converge()
+    estimate = replace(estimator.estimate, box=endless)
+    if raises:
+        level, found, estimate = level.raised(estimator), estimate.richer, estimate.of_richer()
+    elif may_raise and estimate.mobility > settings.accuracy:
+        level = level.raised(estimator, only_mobility=True)
+        estimate = estimate.of_richer("mobility")
     error, shares = twin.compare(found, estimate) if twin else (0.0, 0.0)
     blockade = twin.blockade if twin else None
     return Outcome(level, found, box, blockade, replace(estimate, blockade=error)), error * shares

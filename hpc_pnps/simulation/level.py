@@ -101,7 +101,7 @@ class Level:
             correction.find(self._converged_fast, within, guess)
             yield Estimator(correction, self.mobility, self._wake)
 
-    def raised(self, estimator: Estimator, only_mobility: bool) -> Level:
+    def raised(self, estimator: Estimator, only_mobility: bool = False) -> Level:
         """The same level, with the estimator's solution of one degree more."""
         level = copy(self)
         level.mobility = estimator.mobility

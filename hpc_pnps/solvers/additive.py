@@ -164,5 +164,5 @@ class _ColumnJacobi:
         self._blocks.setUp()
         factors = self._blocks.getASMSubKSP()[0].getPC()
         factors.setType("lu")
-        factors.setFactorOrdering("rcm")
+        factors.setFactorOrdering("nd")
         return np.asarray(linked)

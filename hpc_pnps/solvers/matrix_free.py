@@ -32,6 +32,8 @@ _MASS_WEIGHT = 0.5  # of a Jacobi step with the pressure's mass matrix
 class MatrixFreeSystems(Systems):
     """For the default discretisation, of degree 3 or more."""
 
+    IS_MATRIX_FREE = True
+
     def __init__(
         self, workspace: Workspace, equations: Equations, permeability: fem.Function | None = None
     ) -> None:

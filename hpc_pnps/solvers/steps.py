@@ -46,7 +46,12 @@ class Steps:
         A shortened step leaves charges that would drive a wild flow, so then the flow waits.
         """
         with phase("PNP"):
-            shortened = self._advance(self.systems.pnp, self._tightened(rtols[0]))
+            rtol = tight = self._tightened(rtols[0])
+            if self.systems.IS_MATRIX_FREE:
+                rtol = max(tight, rtols[0] / 3)
+            shortened = self._advance(self.systems.pnp, rtol)
+            if self.systems.IS_MATRIX_FREE and tight < rtols[0] and not shortened:
+                self._neutralise(tight / rtol / 10)
         if with_flow and not shortened:
             self.flow(rtols[1])
 
@@ -104,6 +109,12 @@ class Steps:
             return rtol
         expected = self.systems.stirring * self._last_step
         return float(np.clip(FALSE_PECLET / max(expected, 1e-300), 1e-9, rtol))
+
+    def _neutralise(self, rtol: float) -> None:
+        """Remove the charge that a rough step has left. Without matrices, this is cheaper and
+        surer than solving for the ions as tightly."""
+        self.systems.poisson.linearise(assemble=False)
+        self._add(self.systems.poisson.step(rtol))
 
     def _advance(self, system: LinearSystem, rtol: float) -> bool:
         """True if the step was shortened."""

@@ -26,6 +26,8 @@ from hpc_pnps.solvers.workspace import Workspace
 class Systems:
     """Each is built when a scheme first asks for it."""
 
+    IS_MATRIX_FREE = False
+
     def __init__(
         self, workspace: Workspace, equations: Equations, permeability: fem.Function | None = None
     ) -> None:
