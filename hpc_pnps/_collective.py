@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpc_pnps import _timing
 from hpc_pnps.errors import PnpsError, SolveError
 
 if TYPE_CHECKING:
@@ -20,7 +21,8 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
     value, failure = None, None
     if comm.rank == 0:
         try:
-            value = work()
+            with _timing.serial():
+                value = work()
         except PnpsError as error:
             failure = error
         except Exception as error:

@@ -43,3 +43,13 @@ def phase(name: str) -> Iterator[None]:
         seconds[name] += spent
         if _open:
             seconds[_open[-1]] -= spent
+
+
+@contextmanager
+def serial() -> Iterator[None]:
+    """Count the block as work of one rank alone, besides charging it to its phase."""
+    start, before = time.perf_counter(), seconds["serial"]
+    try:
+        yield
+    finally:
+        seconds["serial"] = before + time.perf_counter() - start

@@ -80,6 +80,19 @@ def test_the_temperature_is_followed_also_in_a_stored_sweep():
     assert bath(1, viscosity_mPa_s=1.0).water_viscosity_mPa_s == 1
 
 
+def test_the_spline_is_scipys(comm):
+    from scipy.interpolate import NdBSpline
+
+    from hpc_pnps.physics.spline import Bicubic
+
+    random = np.random.default_rng(0)
+    knots = [np.pad(np.sort(random.uniform(-1, 1, n)), 3, "edge") for n in (5, 12)]
+    coefficients = random.normal(size=(7, 14, 6))
+    x, y = (np.append(random.uniform(t[0], t[-1], 500), [*t[2:7], t[-1]]) for t in knots)
+    exact = NdBSpline(tuple(knots), coefficients, 3)(np.column_stack([x, y]))
+    assert Bicubic(*knots, coefficients)(x, y) == pytest.approx(exact.T, abs=1e-12)
+
+
 def test_the_table_gives_the_published_flux_and_force_along_any_path(comm):
     from hpc_pnps.physics.equilibrium import double_layers
 

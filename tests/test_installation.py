@@ -85,6 +85,11 @@ def test_after_compile_cases_run_without_a_compiler():
         pnps("run", case, "-o", f"run-{number}", PATH="", **options)
 
 
+def test_compile_on_two_ranks_ends_with_one_message_if_there_is_no_compiler():
+    err = pnps("compile", ranks=2, status=2, CC="no-such-compiler", HPC_PNPS_CACHE="cache")[1]
+    assert err.count("need a C compiler") == 1
+
+
 def test_compile_needs_a_compiler_and_portable_flags_serve_other_processors(monkeypatch):
     from hpc_pnps import _compilation
 

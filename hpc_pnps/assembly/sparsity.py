@@ -14,7 +14,6 @@ from petsc4py import PETSc
 from hpc_pnps._compilation import compiled, pointer
 from hpc_pnps.assembly.interface import Interface, Rows, neighbours_cells
 
-
 IN_SINGLE_PRECISION = "#define SINGLE\n"
 
 

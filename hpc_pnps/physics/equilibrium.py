@@ -7,35 +7,17 @@ pressure grows by dΠ = -Σ z c dψ. Every pair of concentrations lies on one su
 
 from __future__ import annotations
 
-import ctypes
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
-from hpc_pnps._compilation import compiled, pointer
 from hpc_pnps.case.laws import Law, Place, factor
 from hpc_pnps.case.salts import Salt
+from hpc_pnps.physics.spline import Bicubic
 
 LEAST_ACTIVITY, MOST_POTENTIAL = -30.0, 48.0
 _Z = np.array([[1.0], [-1.0]])
-
-
-def spline_kernel(width: int = 6) -> ctypes.CDLL:
-    return compiled("physics/spline.c", head=f"#define WIDTH {width}\n")
-
-
-def bicubic(
-    x_knots: np.ndarray, y_knots: np.ndarray, coefficients: np.ndarray, x: np.ndarray, y: np.ndarray
-) -> np.ndarray:
-    """Return the (values, points) of a cubic B-spline in two variables."""
-    (*counts, width), (x, y) = coefficients.shape, (np.ascontiguousarray(a, float) for a in (x, y))
-    assert x.shape == y.shape
-    values = np.empty((width, *x.shape))
-    spline = map(pointer, (x_knots, y_knots, coefficients))
-    points = ctypes.c_size_t(x.size), *map(pointer, (x, y, values))
-    spline_kernel(width).evaluate(*spline, *counts, *points)
-    return values
 
 
 class DoubleLayers:
@@ -59,7 +41,7 @@ class DoubleLayers:
         table = np.dstack([curves[..., :2], gains, ratio, slopes[..., 0] + ratio * slopes[..., 1]])
         along = make_interp_spline(potential, table.transpose(1, 0, 2))
         across = make_interp_spline(activity, along.c.transpose(1, 0, 2))
-        self._spline = tuple(map(np.ascontiguousarray, (across.t, along.t, across.c)))
+        self._spline = Bicubic(*map(np.ascontiguousarray, (across.t, along.t, across.c)))
 
     def activity(self, salt_M: np.ndarray) -> np.ndarray:
         """ν."""
@@ -68,7 +50,7 @@ class DoubleLayers:
     def __call__(self, activity: np.ndarray, potential: np.ndarray) -> list[np.ndarray]:
         """Each ion's c in M and ∂A/∂ν, and Π and ∂Π/∂ν in kT M."""
         inside = activity.clip(LEAST_ACTIVITY, self.most_activity)
-        table = bicubic(*self._spline, inside, potential.clip(-MOST_POTENTIAL, MOST_POTENTIAL))
+        table = self._spline(inside, potential.clip(-MOST_POTENTIAL, MOST_POTENTIAL))
         c = np.exp(table[:2] + np.minimum(activity - inside, 0).clip(-300))
         return [c, table[2:4], *(table[4:] * c.sum(axis=0))]
 

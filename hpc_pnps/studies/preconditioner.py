@@ -21,6 +21,7 @@ from hpc_pnps.simulation.first_mesh import first_mesh, grading_of
 from hpc_pnps.simulation.level import Level
 from hpc_pnps.simulation.problem import Problem
 from hpc_pnps.solvers import presets
+from hpc_pnps.solvers.blocks import BlockSystem
 from hpc_pnps.solvers.krylov import LinearSolver
 from hpc_pnps.solvers.steps import Steps
 from hpc_pnps.solvers.systems import Systems
@@ -122,6 +123,7 @@ def spectrum(comm: MPI.Comm, length_nm: float) -> Record:
     with level.workspace() as workspace:
         systems = Systems(workspace, level.equations)
         systems.stokes.linearise()
+        assert isinstance(systems.stokes, BlockSystem)
         blocks: dict[tuple[str, str], PETSc.Mat] = systems.stokes.blocks
         schur = systems.schur
         viscous = LinearSolver(workspace, "viscous_", presets.DIRECT)

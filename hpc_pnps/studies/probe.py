@@ -6,10 +6,13 @@ import json
 import resource
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from hpc_pnps import _timing
 from hpc_pnps.case.schema import Case
@@ -45,12 +48,15 @@ def measure(
     comm: MPI.Comm, case: Case, unknowns: float, folder: Path, started: float
 ) -> dict[str, Any]:
     """One solve on all ranks, its estimate if the case wants one, and one checkpoint."""
-    problem = Problem.of(case)
+    problem, libraries_MB = Problem.of(case), _peak_MB()
     comm.Barrier()
     start = time.time()
     _timing.seconds.clear()
     level, state = level_of_size(comm, problem, unknowns), TaskState()
-    found = level.solve(state.progress)
+    PETSc.Log.begin()
+    with _counting_traffic(comm) as traffic:
+        found = level.solve(state.progress)
+    solve_MB = _peak_MB()
     if case.solver.estimate_error:
         with level.estimator(found):
             pass
@@ -59,7 +65,7 @@ def measure(
     mine = dict(_timing.seconds)
     seconds = time.time() - start - mine.get("start-up", 0)
     phases = comm.allgather(mine | {"start-up": start - started + mine.get("start-up", 0)})
-    memory = comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000)
+    memory = comm.allgather(_peak_MB())
     return {
         "ranks": comm.size,
         "unknowns": level.equations.size,
@@ -68,10 +74,33 @@ def measure(
         "nonlinear_iterations": state.iterations,
         "pnp_iterations": level.pnp_iterations,
         "stokes_iterations": level.stokes_iterations,
+        **traffic,
+        "serial_s": comm.bcast(mine.get("serial", 0)),
         "peak_MB_a_rank": max(memory),
+        "MB_less_libraries": sum(memory) - comm.allreduce(libraries_MB),
+        "of_them_for_the_estimate": sum(memory) - comm.allreduce(solve_MB),
         "kB_an_unknown": 1000 * sum(memory) / level.equations.size,
         "current_pA": found.current_pA,
     }
+
+
+def _peak_MB() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
+
+
+@contextmanager
+def _counting_traffic(comm: MPI.Comm) -> Iterator[dict[str, float]]:
+    """Afterwards gives what the busiest rank sent for each Krylov iteration, by PETSc's log."""
+    solves, steps = (PETSc.Log.Event(name) for name in ("KSPSolve", "KSPGMRESOrthog"))
+    traffic: dict[str, float] = {}
+    yield traffic
+    sent, iterations = solves.getPerfInfo(), max(steps.getPerfInfo()["count"], 1)
+    for name, key, unit in (
+        ("messages", "numMessages", 1),
+        ("kB", "messageLength", 1000),
+        ("reductions", "numReductions", 1),
+    ):
+        traffic[f"{name}_an_iteration"] = comm.allreduce(sent[key], MPI.MAX) / unit / iterations
 
 
 def main(comm: MPI.Comm, request: str) -> None:

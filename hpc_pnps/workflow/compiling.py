@@ -18,9 +18,9 @@ from hpc_pnps.assembly.symmetric import symmetric_kernels
 from hpc_pnps.case.electrolyte import electrolyte_of
 from hpc_pnps.case.schema import Case
 from hpc_pnps.physics import integrals, terms
-from hpc_pnps.physics.equilibrium import spline_kernel
 from hpc_pnps.physics.kernels import Kernel, Kernels, form_of
 from hpc_pnps.physics.model import Model
+from hpc_pnps.physics.spline import spline_kernel
 from hpc_pnps.physics.symbols import FLOW, ION, POTENTIAL, PRESSURE, Elements
 from hpc_pnps.simulation.problem import elements_for
 
