@@ -11,7 +11,7 @@ typedef struct {
     const int64_t *starts;
     const int *columns;
     Real *values;   /* padded with zeros, so that a Node may pass the end */
-    Real *inverses; /* of the diagonal blocks */
+    Real *inverses; /* of the diagonal blocks, which are raised beside other ranks */
     Node *x, *sums; /* scratch */
 } Matrix;
 
@@ -58,6 +58,12 @@ static inline Node block_times(const Real *block, int stride, Node x) {
     return result;
 }
 
+/* The diagonal block, times x. */
+static inline Node diagonal(const Matrix *m, int i) {
+    ROW;
+    return block_times(row + WIDTH * before, length, m->x[i]);
+}
+
 static inline Node node_of(const double *values, int i) {
     Node node = {0};
     COMPONENTS node[c] = values[(size_t)WIDTH * i + c];
@@ -76,8 +82,7 @@ static void store(const Node *from, int nodes, double *to) {
 void multiply(const Matrix *m, int nodes, const double *x, double *y) {
     load(m, nodes, x);
     for (int i = 0; i < nodes; i++) {
-        ROW;
-        m->sums[i] += left(m, i) + block_times(row + WIDTH * before, length, m->x[i]);
+        m->sums[i] += left(m, i) + diagonal(m, i);
         mirror(m, i);
     }
     store(m->sums, nodes, y);
@@ -85,8 +90,8 @@ void multiply(const Matrix *m, int nodes, const double *x, double *y) {
 
 void sweep(const Matrix *m, int nodes, const double *b, double *x, int from_zero, int forward,
            int backward) {
-#define SOLVE m->x[i] = block_times(m->inverses + (size_t)WIDTH * WIDTH * i, WIDTH, \
-                                    node_of(b, i) - left(m, i) - m->sums[i])
+#define SOLVE m->x[i] += block_times(m->inverses + (size_t)WIDTH * WIDTH * i, WIDTH, \
+                                     node_of(b, i) - left(m, i) - m->sums[i] - diagonal(m, i))
     if (from_zero) memset(x, 0, sizeof(double) * WIDTH * nodes);
     load(m, nodes, x);
     for (int i = 0; forward && !from_zero && i < nodes; i++) mirror(m, i);

@@ -66,7 +66,15 @@ class SymmetricMatrix:
             self._rest.setArray(~mask)
             self._coupling.diagonalScale(self._rest, self._rest)
         own = np.arange(len(mask)).reshape(self._nodes, self._width)
-        self._inverses[:] = np.linalg.inv(self._own_blocks(own))
+        blocks = self._own_blocks(own)
+        if self._coupling is not None:
+            # The ranks sweep at once, and would overshoot together at their borders. So each row's
+            # diagonal gains half the size of its entries for other ranks (Baker et al., 2011).
+            starts, _, values = self._coupling.getValuesCSR()
+            rows = np.repeat(own.ravel(), np.diff(starts))
+            outer = np.bincount(rows, np.abs(values), len(mask)).reshape(own.shape)
+            blocks += outer[..., None] / 2 * np.eye(self._width)
+        self._inverses[:] = np.linalg.inv(blocks)
 
     def blocks(self, unknowns: np.ndarray) -> np.ndarray:
         """Return this rank's rows of the submatrix for each row of global `unknowns`."""
