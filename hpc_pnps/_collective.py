@@ -113,6 +113,22 @@ class Route:
         return found
 
 
+def route_to_overlaps(
+    comm: MPI.Comm, items: np.ndarray, points: np.ndarray, reach: float
+) -> tuple[np.ndarray, Route]:
+    """For sending each item to the ranks whose `points` it may come within `reach` of.
+
+    `items` is (items, their own points, dimension). Returns the items to send, some several times,
+    and their route.
+    """
+    box = np.array([points.min(0, initial=np.inf) - reach, points.max(0, initial=-np.inf) + reach])
+    comm.Allgather(box, boxes := np.empty((comm.size, *box.shape)))
+    low, high = items.min(axis=1), items.max(axis=1)
+    chosen = [np.flatnonzero(((high >= a) & (low <= b)).all(axis=1)) for a, b in boxes]
+    ranks = np.repeat(np.arange(comm.size), [len(each) for each in chosen])
+    return np.concatenate(chosen), Route(comm, ranks)
+
+
 def fetch_rows(comm: MPI.Comm, rows: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Rows, by global index, of an array whose consecutive pieces lie on consecutive ranks."""
     if comm.size == 1:

@@ -1,6 +1,6 @@
 """CPU time beside another checkout, and the hot kernels beside the machine's limits. One core.
 
-.venv/bin/python scripts/speed.py [--beside CHECKOUT] [--rounds N]
+.venv/bin/python scripts/speed.py [--beside CHECKOUT] [--rounds N] [--only-ratios]
 """
 
 import argparse
@@ -27,15 +27,18 @@ int lanes(void) { return LANES; }
 """
 
 
-def sweep(x_nm: float, tasks: int) -> str:
+def sweep(x_nm: float, tasks: int, z_nm: float = 2, charge_e: float = -1) -> str:
     """Tasks that are alike, but that cannot start from each other."""
-    charges = f"{{ from = -1, to = -1.001, points = {tasks} }}"
-    return f'molecule.position_nm = [{x_nm}, 0, 2]\nsweep."molecule.charge_e" = {charges}'
+    charges = f"{{ from = {charge_e}, to = {1.001 * charge_e}, points = {tasks} }}"
+    return f'molecule.position_nm = [{x_nm}, 0, {z_nm}]\nsweep."molecule.charge_e" = {charges}'
 
 
+SAMPLE = "molecule.radius_nm = 0.45\nmolecule.mobility = true\noutput.blockade = true\n"
 CASES = {
     "a 3D position": sweep(0.2, 4),
     "a 2D position": sweep(0, 16),
+    "a map's sample, inside": SAMPLE + sweep(0.25, 3, z_nm=1.1, charge_e=2),
+    "a map's sample, outside": SAMPLE + sweep(0.9, 3, z_nm=5.3, charge_e=2),
     "a job of 14 rows": "sweep.x_nm = [0, 0.3]\nsweep.z_nm = [-6, -4.5, -2, 0, 2, 4.5, 6]",
 }
 
@@ -149,6 +152,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--beside", type=Path)
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--only-ratios", action="store_true")
     asked = parser.parse_args()
     checkouts = [ROOT, *filter(None, [asked.beside])]
     for name in CASES:
@@ -156,10 +160,11 @@ def main() -> None:
         if found := [[seconds(checkout, name) for checkout in checkouts] for _ in range(rounds)]:
             ratios = ", ".join(f"{times[0] / times[-1]:.2f}" for times in found)
             print(
-                f"{name:18}", *np.median(found, axis=0).round(2), f"s; ratios {ratios}", flush=True
+                f"{name:24}", *np.median(found, axis=0).round(2), f"s; ratios {ratios}", flush=True
             )
-    bodies(asked.rounds)
-    kernels()
+    if not asked.only_ratios:
+        bodies(asked.rounds)
+        kernels()
 
 
 if __name__ == "__main__":

@@ -61,6 +61,18 @@ def test_refinement_on_several_ranks(solver):
     assert error_between(row_of("case.run"), row_of("one")) < 3e-3
 
 
+def test_each_rank_gets_the_walls_that_its_water_feels():
+    case = case_file(
+        'pore = { shape = "cylinder", radius_nm = 1.5, length_nm = 150 }\n'
+        'electrolyte = { model = "epnp", concentration_mM = 1000 }\n'
+        "molecule = { radius_nm = 0.8, position_nm = [0, 0, 20] }\n"
+        "solver = { estimate_error = false, tolerance = 1e-7 }"
+    )
+    pnps("run", case, "-o", "one")
+    pnps("run", case, "--ranks-per-task", 3, ranks=3)
+    assert error_between(row_of("case.run"), row_of("one")) < 1e-5
+
+
 WITHOUT_WATER = """
 import numpy as np
 from hpc_pnps.cli import main, runtime
@@ -281,6 +293,9 @@ def test_scaling_writes_its_tables():
     pnps("scaling", case, "--unknowns", 80_000)
     strong = np.genfromtxt("case-scaling.run/strong.csv", delimiter=",", names=True)
     assert strong["current_pA"][0] == pytest.approx(strong["current_pA"][1], rel=1e-4)
+    for name in ("messages_an_iteration", "kB_an_iteration"):
+        assert strong[name][0] == 0 < strong[name][1]
+    assert 0 < strong["serial_s"][1] < strong["seconds"][1]
     assert {path.name for path in Path("case-scaling.run").iterdir()} == {
         "strong.csv",
         "weak.csv",

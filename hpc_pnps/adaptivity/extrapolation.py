@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
+from hpc_pnps._collective import route_to_overlaps
 from hpc_pnps.physics.spaces import CONTACTS, Meshes
 
 
@@ -61,10 +62,11 @@ def _with_neighbours(meshes: Meshes, linear: fem.Function) -> tuple[np.ndarray, 
     ranks.array[local] = 1
     ranks.scatter_reverse(dolfinx.la.InsertMode.add)
     ranks.scatter_forward()
-    border = (ranks.array[local] > 1).any(axis=1)
-    pieces = domain.comm.allgather((numbers[border], values[border]))
-    del pieces[domain.comm.rank]
-    numbers, values = map(np.concatenate, zip((numbers, values), *pieces, strict=True))
+    (border,) = np.nonzero((ranks.array[local] > 1).any(axis=1))
+    points = corners[border].reshape(-1, domain.dimension)
+    sent, route = route_to_overlaps(domain.comm, corners[border], points, 0.0)
+    # A rank gets its own border's cells again, which changes no patch.
+    numbers, values = (np.concatenate([x, route.send(x[border[sent]])]) for x in (numbers, values))
     _, first, index = np.unique(numbers, return_index=True, return_inverse=True)
     return index.reshape(numbers.shape), values.reshape(-1, domain.dimension + 1)[first]
 

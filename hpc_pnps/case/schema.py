@@ -380,7 +380,7 @@ class Solver(Keys):
         "`paper-stabilised`: the same with Hughes-Franca P1-P1 flow.",
     )
     order: Literal["auto", 1, 2, 3] = _key(
-        "auto", "Degree of the default discretisation. `auto`: 2, and 3 where that falls far short."
+        "auto", "Degree of the default discretisation. `auto`: 2, and 3 where that falls short."
     )
     equations: Literal["pnps", "poisson-boltzmann", "linear-poisson-boltzmann"] = _key(
         "pnps", "The Poisson-Boltzmann models describe equilibrium, so they need zero bias."

@@ -7,20 +7,27 @@ import itertools
 
 import numpy as np
 
+from hpc_pnps._collective import route_to_overlaps
 from hpc_pnps.case.laws import FAR_NM
-from hpc_pnps.geometry.cells import facet_nodes, lagrange, shape_functions
+from hpc_pnps.geometry.cells import diameters, facet_nodes, lagrange, shape_functions
 from hpc_pnps.geometry.domain import Domain
 
 _NEAR_NM = 4.0  # further off, no law feels the wall
 
 
 def distance_nm(domain: Domain, chosen: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """From (r, z) or (x, y, z) rows to the facets of a mask like `Domain.on`'s. Collective."""
+    """From (r, z) or (x, y, z) rows to the facets of a mask like `Domain.on`'s. Collective.
+
+    The rows lie in this rank's water. Where no law feels the wall, it may be too large.
+    """
     from scipy.spatial import KDTree  # slow to load
 
     cell, facet = np.nonzero(chosen[: domain.own_cells])
     own = domain.nodes[cell[:, None], facet_nodes(domain.dimension, 2)[facet]]
-    facets, span = np.concatenate(domain.comm.allgather(own)), domain.dimension - 1
+    # A cell that feels a wall needs the true distance at all its nodes, to interpolate it.
+    reach = _NEAR_NM + 2 * diameters(domain.nodes[domain.is_water]).max(initial=0)
+    sent, route = route_to_overlaps(domain.comm, own, points, reach)
+    facets, span = route.send(own[sent]), domain.dimension - 1
     if not (len(facets) and len(points)):
         return np.full(len(points), FAR_NM)
     # The nodes of a thin layer stand over those of its facet, of degree 2 or 3.
