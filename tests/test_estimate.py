@@ -152,6 +152,31 @@ def test_a_near_miss_reports_the_cubic_solution_within_its_estimate(comm):
 
 
 @pytest.mark.slow
+def test_the_cubic_fields_of_a_near_miss_open_as_they_were_saved(comm):
+    from hpc_pnps.simulation import snapshot
+    from hpc_pnps.simulation.problem import Problem
+    from hpc_pnps.simulation.task import Simulator
+    from hpc_pnps.studies.experiments import case_with
+
+    case = case_with(NEAR_MISS | {"solver.dimension": 3, "output.blockade": False})
+    saved = Simulator(comm).solve(case)
+    opened, _ = snapshot.resume(Problem.of(case), snapshot.take(saved.level, saved.state))
+    assert opened.equations.elements.order == saved.record["order"] == 3
+    for name, values in opened.equations.export().items():
+        assert values == pytest.approx(saved.level.equations.export()[name], abs=1e-12)
+
+
+@pytest.mark.parametrize("equations", ["poisson-boltzmann", "linear-poisson-boltzmann"])
+def test_the_estimate_at_rest(comm, equations):
+    keys = {"molecule": {"charge_e": -2, "position_nm": [0, 0, 4]}, "drive.bias_mV": 0}
+    keys |= {"solver.equations": equations}
+    found = solved(comm, keys | {"solver.dimension": 3, "solver.accuracy": 0.05})
+    assert found["message"] == ""
+    exact = solved(comm, keys | {"solver.accuracy": 1e-3})
+    assert error_between(found, exact) < found["error_estimate"] <= 0.05
+
+
+@pytest.mark.slow
 def test_an_order_that_is_asked_for_is_kept(comm):
     found = solved(comm, NEAR_MISS | {"solver.dimension": 3, "solver.order": 2})
     assert (found["status"], found["order"]) == ("ok", 2)

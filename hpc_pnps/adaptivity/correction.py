@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
 from dolfinx import fem
 
 from hpc_pnps._collective import largest
@@ -34,7 +35,7 @@ class Correction:
         monitor: Callable[[], None],
     ) -> None:
         self.systems, self.window, self.found, self.better = systems, window, found, found
-        self.left = self._moved = 0.0
+        self.left = self._moved = self._moved_before = 0.0
         equations = self._equations = systems.equations
         equations.set_drive(1.0)
         # At zero bias there is still a flow if the double layer reaches the stress-free barrel.
@@ -82,10 +83,14 @@ class Correction:
         allowed = self._settings.accuracy / 20
         for _ in range(10):
             imbalance = self.better.imbalance_pA / self.better.current_scale_pA
-            if self.at_rest or (max(self._moved, imbalance) < allowed and not self._steps.damped):
-                self.left = self._moved / 3
+            # What is still to come, if the steps go on falling as they have.
+            fall = max(self._moved_before - self._moved, 1e-300)
+            self.left = self._moved * float(np.clip(self._moved / fall, 1 / 3, 10))
+            is_close = max(self._moved, self.left, imbalance) < allowed
+            if self.at_rest or (is_close and not self._steps.damped):
                 return True
             self._iterate((0.1, 0.1))
+        self.left = max(self.left, self._moved)
         return False
 
     def cellwise(self) -> Fields:
@@ -107,7 +112,7 @@ class Correction:
         self._before = convergence.snapshot(equations)
         steps.hybrid(with_flow=True, rtols=rtols)
         self.better = measure(equations, self.window, self._false)
-        self._moved = _largest_error(last, self.better)
+        self._moved_before, self._moved = self._moved, _largest_error(last, self.better)
 
 
 def _largest_error(rough: Observables, exact: Observables) -> float:

@@ -34,6 +34,8 @@ SLIP_SAFETY = 1.7
 # That error can also hide behind one of the other sign. The drag's is at least this much of a
 # bound on what the cells at the rims add.
 RIM_SHARE = 0.1
+# Of the difference in a mobility: the most that was seen to remain in the richer one, at a rim.
+MOBILITY_LEFT = 0.75
 # Both degrees share the cells' shapes, so that error is added. Flow in a tube goes as R⁴.
 SHAPE_GAIN = 4.0
 
@@ -132,8 +134,9 @@ class Estimator:
         torque = of_loads * np.linalg.norm(better.torques_pN_nm, axis=1).sum()
         changes["mobility"] = sliding = 0.0
         if self._moving and self.mobility:
-            changes["mobility"] = self._moving.error_against(self.mobility)
-            sliding = slip * SAFETY * changes["mobility"] + shape + body
+            apart = self._moving.error_against(self.mobility)
+            sliding = slip * SAFETY * apart + shape + body
+            changes["mobility"] = (SAFETY - MOBILITY_LEFT) * apart
         flow, charge = changes["flow"], changes["wall_charge"]
         return Estimate(
             force + of_loads * (self._correction.window is not None),

@@ -97,10 +97,9 @@ def solve_to_accuracy(level: Level, state: TaskState, pause: Pause) -> Outcome:
             assert outcome.estimate is not None
             estimate = outcome.estimate
             if estimate.worst <= settings.accuracy:
-                state.refinements += outcome.level.equations is not level.equations
-                return outcome
+                return _final(outcome, level, state)
             if estimate.box > settings.accuracy / 2:
-                return replace(outcome, shortfall=_shortfall(level, estimate, _WIDEST))
+                return _final(outcome, level, state, _WIDEST)
             remedy = _remedy(level, estimate, cap)
             # The surrogate cannot see every error. Once it stops helping, follow the real one.
             blind, before = blind or estimate.worst > 0.75 * before, estimate.worst
@@ -115,8 +114,7 @@ def solve_to_accuracy(level: Level, state: TaskState, pause: Pause) -> Outcome:
             domain, fields = _refined(level, estimate, indicators, cap // _weight(problem))
         stuck = domain is level.domain and remedy != "order"
         if stuck or state.refinements == MOST_REFINEMENTS:
-            limit = _CAPPED.format(cap) if stuck else _SLOW
-            return replace(outcome, shortfall=_shortfall(level, estimate, limit))
+            return _final(outcome, level, state, _CAPPED.format(cap) if stuck else _SLOW)
         guess = replace(state.progress.as_guess(), continuing=state.progress.continuing)
         state.earlier_iterations, state.progress = state.iterations, guess
         state.refinements += 1
@@ -131,7 +129,7 @@ def _judged(
     """The best outcome on this mesh, and the cells' parts in the error of its blockade.
 
     In 3D a finer mesh is dear. So where the solution misses the accuracy, the estimator's own,
-    of one degree more, takes its place.
+    of one degree more, takes its place. That is converged only if it can meet the accuracy.
     """
     settings, endless = level.problem.settings, box * bool(level.problem.endless)
     usual = settings.refinement == "estimate" and settings.discretisation == "default"
@@ -148,6 +146,17 @@ def _judged(
     error, shares = twin.compare(found, estimate) if twin else (0.0, 0.0)
     blockade = twin.blockade if twin else None
     return Outcome(level, found, box, blockade, replace(estimate, blockade=error)), error * shares
+
+
+def _final(outcome: Outcome, solved: Level, state: TaskState, limit: str = "") -> Outcome:
+    """`limit` is what kept it from the accuracy. `state` is saved with the outcome's fields."""
+    if outcome.level.equations is not solved.equations:
+        state.order = outcome.level.equations.elements.order
+        state.refinements += 1
+    if not limit:
+        return outcome
+    assert outcome.estimate is not None
+    return replace(outcome, shortfall=_shortfall(solved, outcome.estimate, limit))
 
 
 def _in_larger_box(level: Level, error: float) -> Problem | None:

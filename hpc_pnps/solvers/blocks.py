@@ -132,7 +132,7 @@ class LinearSystem(ABC):
 
     @abstractmethod
     def linearise(self, assemble: bool = True) -> None:
-        """Assemble the Jacobian at the present fields, or take the blocks as they stand."""
+        """Renew the Jacobian and its preconditioner, or else take them as they stand."""
 
     def step(self, rtol: float) -> Update:
         """Solve for the update that also takes the fields to their boundary values."""

@@ -13,6 +13,7 @@ from dolfinx import fem
 from hpc_pnps._collective import largest
 from hpc_pnps._timing import phase
 from hpc_pnps.case.schema import Solver
+from hpc_pnps.errors import SolveError
 from hpc_pnps.physics.conditions import Conditions
 from hpc_pnps.physics.equations import Equations
 from hpc_pnps.physics.isolated import isolated_potential
@@ -23,8 +24,6 @@ from hpc_pnps.shapes.layout import Boundary
 from hpc_pnps.solvers.lone_body import lone_potential
 from hpc_pnps.solvers.steps import STALE_JACOBIAN
 from hpc_pnps.solvers.systems import Systems
-
-_SMALL_STEP = 2.0  # kT/q, for each unit of solver.accuracy
 
 
 def false_loads(systems: Systems, window: fem.Function | None, settings: Solver) -> np.ndarray:
@@ -64,11 +63,16 @@ def _relax(systems: Systems, settings: Solver) -> None:
     """
     alone, system, size = systems.equations, systems.poisson, np.inf
     rtol = min(10 * settings.smallest_update, 1e-3)
-    for _ in range(8):
+    # Without matrices the Jacobian is rough, and leaves a hundredth of the step as well.
+    small = (0.5 if systems.IS_MATRIX_FREE else 2.0) * settings.accuracy  # in kT/q
+    for _ in range(50):
         if size > STALE_JACOBIAN:
             system.linearise()
         step = system.solve({POTENTIAL: -alone.residual(POTENTIAL)}, rtol)[POTENTIAL]
-        alone.fields[POTENTIAL].x.array[:] += step
         size = largest(alone.comm, alone.potential_in_water(step))
-        if size < _SMALL_STEP * settings.accuracy or alone.elements.linearised:
+        # Newton's method overshoots on an exponential, by about its logarithm.
+        damped = np.sign(step) * np.log1p(np.abs(step)) if size > 1 else step
+        alone.fields[POTENTIAL].x.array[:] += damped
+        if size < small:
             return
+    raise SolveError("the molecule's own double layer did not converge on this mesh")

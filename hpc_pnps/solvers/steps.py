@@ -76,7 +76,8 @@ class Steps:
 
     def poisson_boltzmann(self, tolerance: float) -> None:
         """Equilibrium: the Poisson equation with every g at zero."""
-        linear = self.equations.elements.linearised
+        # One step solves a linear equation, unless the Jacobian is rough.
+        linear = self.equations.elements.linearised and not self.systems.IS_MATRIX_FREE
         system, comm = self.systems.poisson, self.equations.comm
         with phase("PNP"):
             for _ in range(100):
