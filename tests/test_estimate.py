@@ -20,7 +20,7 @@ NEAR_MISS = {
     "pore.surface_charge_e_per_nm2": -0.7,
     "electrolyte.concentration_mM": 250,
     "drive.bias_mV": 160,
-    "molecule": {"radius_nm": 0.7, "charge_e": 0, "permittivity": 2, "position_nm": [0, 0, 1.4]},
+    "molecule": {"radius_nm": 0.7, "charge_e": 2, "permittivity": 2, "position_nm": [0, 0, 1.4]},
     "output.blockade": True,
 }
 
