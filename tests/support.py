@@ -15,6 +15,7 @@ import hpc_pnps
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+MPI_TYPE = "pmix" if Path(sys.executable).with_name("ompi_info").exists() else "pmi2"  # for srun
 PROGRAM = ("-m", "hpc_pnps")
 # The real program around a stand-in solver, whose tasks are slow or go wrong on demand.
 REHEARSAL = (Path(__file__).with_name("rehearsal.py"),)

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import h5py
 import pytest
-from support import REHEARSAL, case_file, finish, pnps, start, wait_for
+from support import MPI_TYPE, REHEARSAL, case_file, finish, pnps, start, wait_for
 
 from hpc_pnps import InputError, read_results
 from hpc_pnps.batch.board import Board
@@ -303,7 +303,7 @@ def test_results_that_show_late_are_waited_for():
 
 def test_srun_is_told_what_suits_the_library():
     assert srun_mpi_type("Open MPI v5.0.5, package: Open MPI") == "pmix"
-    assert pnps("mpi-type")[0].strip() == "pmi2"
+    assert pnps("mpi-type")[0].strip() == MPI_TYPE
 
 
 def test_the_witness_of_the_soak_hears_of_every_task():

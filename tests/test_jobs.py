@@ -10,14 +10,14 @@ from pathlib import Path
 
 import pytest
 from slurm_cluster import private_cluster, why_unavailable
-from support import MPIEXEC, REHEARSAL, ROOT, case_file, pnps, row_of, wait_for
+from support import MPI_TYPE, MPIEXEC, REHEARSAL, ROOT, case_file, pnps, row_of, wait_for
 
 from hpc_pnps import read_results
 from hpc_pnps.store.records import read_records
 from hpc_pnps.verification.dna_pore import error_between
 
 PNPS = str(Path(sys.executable).with_name("hpc-pnps"))
-SRUN = ("srun", "-N2", "--mpi=pmi2")
+SRUN = ("srun", "-N2", f"--mpi={MPI_TYPE}")
 SWEEP = "sweep.z_nm = { from = 1, to = 8, points = 8 }"
 
 
@@ -155,7 +155,7 @@ def test_srun_without_mpi_is_refused_and_an_interactive_shell_is_not(local):
     out = local("srun", "-n", 2, "--mpi=none", PNPS, "run", "case.toml")
     assert out.count("alone in its MPI") == 1
     assert not local.path("case.run").exists()
-    for kind in ("none", "pmi2"):
+    for kind in ("none", MPI_TYPE):
         shell = ["srun", "-n2", f"--mpi={kind}", "--pty", "bash", "--norc"]
         typed = f"{PNPS} run case.toml -o {kind}; exit"
         local(sys.executable, "-c", f"import pty; pty.spawn({shell})", PROMPT_COMMAND=typed)
