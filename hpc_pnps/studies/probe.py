@@ -60,6 +60,7 @@ def measure(
     if case.solver.estimate_error:
         with level.estimator(found):
             pass
+    estimate_MB = _peak_MB() - solve_MB
     with _timing.phase("I/O"):
         checkpoints.Checkpoints(comm, folder, "probe").save(take(level, state), "hdf5")
     mine = dict(_timing.seconds)
@@ -78,7 +79,7 @@ def measure(
         "serial_s": comm.bcast(mine.get("serial", 0)),
         "peak_MB_a_rank": max(memory),
         "MB_less_libraries": sum(memory) - comm.allreduce(libraries_MB),
-        "of_them_for_the_estimate": sum(memory) - comm.allreduce(solve_MB),
+        "of_them_for_the_estimate": comm.allreduce(estimate_MB),
         "kB_an_unknown": 1000 * sum(memory) / level.equations.size,
         "current_pA": found.current_pA,
     }
