@@ -1,6 +1,7 @@
 """Time a map, and hold it against 30 seeded positions that it never saw, solved at 2 %.
 
 .venv/bin/python scripts/maps.py {dna,nitride} DIRECTORY [--ranks N] [--seed N] [--only map|check]
+    [--accuracy X]
 """
 
 import argparse
@@ -68,9 +69,12 @@ def main() -> None:
     parser.add_argument("directory", type=Path)
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--accuracy", type=float)
     parser.add_argument("--only", choices=["map", "check"])
     asked = parser.parse_args()
     keys, folder = CASES[asked.case], asked.directory
+    if asked.accuracy:
+        keys = keys | {"solver.accuracy": asked.accuracy}
     folder.mkdir(exist_ok=True)
     if asked.only != "check":
         run(keys, folder / asked.case, asked.ranks)
