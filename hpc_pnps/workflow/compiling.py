@@ -54,6 +54,7 @@ def _elements_of(case: Case) -> Iterator[Elements]:
     for dimension in (2, 3):
         own = elements_for(case.solver, dimension)
         yield from (own, own.richer(), own.at_equilibrium(), surrogate_elements(dimension))
+        yield own.richer().richer()  # to estimate a raised order. Slip's penalty holds the degree
     yield Elements(2, 3, linearised=True)
 
 
