@@ -33,6 +33,15 @@ CONE = {
 }
 REACTIVE = {"chemistry": {"pK": 7}, "pore.surface_charge_e_per_nm2": None}
 ROUGH = {"solver.accuracy": 0.03}
+CHIP = {
+    "pore.shape": "cylinder",
+    "pore.radius_nm": 20,
+    "pore.length_nm": 40,
+    "pore.surface_charge_e_per_nm2": 0,
+    "membrane.area_um2": 10,
+    "electrolyte.concentration_mM": 100,
+    "solver.accuracy": 0.05,
+}
 SINE = {"time.waveform": "sine", "time.period_us": 1}
 SPHERE = {"molecule.radius_nm": 2, "molecule.charge_e": -5, "molecule.position_nm": [0, 0, 5]}
 slow = pytest.mark.slow
@@ -130,6 +139,16 @@ def test_3d_on_two_ranks_gives_the_spectrum_of_2d():
     table = hpc_pnps.read_results("case.run")
     found = table["admittance_real_nS"] + 1j * table["admittance_imag_nS"]
     assert found == pytest.approx(spectrum(frequencies, CONE, SPHERE), rel=0.01)
+
+
+def test_a_chip_of_micrometres_in_3d_takes_few_iterations():
+    """Without the Ohmic correction, the iterations grow with the box, into the hundreds."""
+    keys = CHIP | {"drive.frequency_Hz": 5e7, "solver.dimension": 3}
+    case = case_file(toml(keys) + "[solver.petsc]\npnp_ksp_max_it = 45")
+    pnps("run", case, "--ranks-per-task", 2, ranks=2, timeout=600)
+    table = hpc_pnps.read_results("case.run")
+    found = table["admittance_real_nS"] + 1j * table["admittance_imag_nS"]
+    assert found == pytest.approx(spectrum([5e7], CHIP), rel=0.01)
 
 
 def test_a_sweep_of_frequencies_is_one_task_whose_spectrum_can_be_read_back():
@@ -286,6 +305,15 @@ def test_steps_conserve_ions_and_charge_and_are_of_second_order(keys):
         1000 * step_us
     )
     assert totals * PA_PER_CHARGE_PER_NS == pytest.approx([ends[2], -ends[2]], rel=1e-4)
+
+
+@slow
+def test_a_chip_charges_in_3d_as_in_2d():
+    keys = CHIP | SINE | {"time.period_us": 0.1, "time.duration_us": 0.03}
+    flat, solid = record(keys), record(keys, {"solver.dimension": 3})
+    assert solid["current_pA"] == pytest.approx(
+        flat["current_pA"], abs=0.01 * flat["current_range_pA"]
+    )
 
 
 @slow

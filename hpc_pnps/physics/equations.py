@@ -162,6 +162,11 @@ class Equations:
         """
         self.forms[self.model.symbols.rate].value, self._history = rate_per_ns, history
 
+    @property
+    def rate_per_ns(self) -> float:
+        """The rate of `set_rate`; 0 in a steady state."""
+        return float(self.forms[self.model.symbols.rate].value)
+
     def add_background(self, share: float) -> None:
         """Change the unknowns from no background to `share` of the top bath's concentrations.
 

@@ -23,6 +23,7 @@ from hpc_pnps.solvers import presets
 from hpc_pnps.solvers.additive import AdditiveCycle, Diagonal, Hierarchy
 from hpc_pnps.solvers.blocks import LinearSystem
 from hpc_pnps.solvers.krylov import LinearSolver
+from hpc_pnps.solvers.ohmic import OhmicCorrection
 from hpc_pnps.solvers.systems import Systems
 from hpc_pnps.solvers.workspace import Workspace
 
@@ -54,11 +55,13 @@ class MatrixFreeSystems(Systems):
         return self._swept("stokes_", [PRESSURE, VELOCITY])
 
     def _of_group(self, group: str) -> LinearSystem:
-        return self._swept(f"{group}_", self.equations.model.groups[group])
+        return self._swept(f"{group}_", self.equations.model.groups[group], self._ohmic(group))
 
-    def _swept(self, prefix: str, names: Sequence[str]) -> LinearSystem:
+    def _swept(
+        self, prefix: str, names: Sequence[str], ohmic: OhmicCorrection | None = None
+    ) -> LinearSystem:
         inverses = {name: self._inverse(name) for name in names}
-        return _SweptSystem(self.workspace, self.equations, prefix, inverses)
+        return _SweptSystem(self.workspace, self.equations, prefix, inverses, ohmic)
 
     def _inverse(self, name: str) -> _BlockInverse:
         """Return a field's preconditioner. The systems share it, and the ions share a hierarchy."""
@@ -128,6 +131,9 @@ class _SweptSystem(LinearSystem):
 
     Each field's equation is applied to the vector less what the earlier fields have already taken
     off it. So the product and the sweep together pass over each equation only once.
+
+    Under a changing bias, the fields' steps and the `OhmicCorrection` are summed instead. An
+    additive cycle overshoots on a mass term, and a sweep would multiply those excesses.
     """
 
     def __init__(
@@ -136,10 +142,11 @@ class _SweptSystem(LinearSystem):
         equations: Equations,
         prefix: str,
         inverses: Mapping[str, _BlockInverse],
+        ohmic: OhmicCorrection | None,
     ) -> None:
         solver = LinearSolver(workspace, prefix, presets.MATRIX_FREE)
         super().__init__(workspace, equations, list(inverses), solver)
-        self._inverses, fixed = inverses, equations.fixed
+        self._inverses, self._ohmic, fixed = inverses, ohmic, equations.fixed
         self._changes = {name: equations.change_of(name) for name in inverses}
         self._own_fixed = {n: fixed[n][fixed[n] < len(owned(f))] for n, f in self._changes.items()}
         self._rows = {n: _roughly(equations, equations.linearised(n, self.names)) for n in inverses}
@@ -153,6 +160,8 @@ class _SweptSystem(LinearSystem):
         self._responses = []
         for inverse in self._inverses.values():
             inverse.set_up(assemble)
+        if self._ohmic and assemble:
+            self._ohmic.set_up()
         if self.matrix is None:
             sizes = [self.b.getSizes()] * 2
             matrix = PETSc.Mat().createPython(sizes, self, self._workspace.comm)
@@ -178,15 +187,28 @@ class _SweptSystem(LinearSystem):
         for name, part in self.parts.items():
             np.divide(given[part], self._units[name], out=owned(self._changes[name]))
             self._changes[name].x.scatter_forward()
+        if self._ohmic and self._ohmic.rate_per_ns:
+            residuals = {name: self._residual(name, load) for name in self.names}
+            for name, step in self._ohmic.apply(residuals).items():
+                result[self.parts[name]] = step + self._step(name, residuals[name])
+            return
         for name, part in self.parts.items():
-            change, fixed = self._changes[name], self._own_fixed[name]
-            residual = assemble(*self._rows[name])[: part.stop - part.start]
-            if load is not None:
-                residual += load[part]
-            residual[fixed] = 0.0
-            step = self._inverses[name].apply(residual)
-            step[fixed] = 0.0
+            step = self._step(name, self._residual(name, load))
             np.multiply(step, self._units[name], out=result[part])
             if name != self.names[-1]:
-                owned(change)[:] -= step
-                change.x.scatter_forward()
+                owned(self._changes[name])[:] -= step
+                self._changes[name].x.scatter_forward()
+
+    def _residual(self, name: str, load: np.ndarray | None) -> np.ndarray:
+        """Return a field's row of the Jacobian times the changes, plus its part of `load`."""
+        part = self.parts[name]
+        residual = assemble(*self._rows[name])[: part.stop - part.start]
+        if load is not None:
+            residual += load[part]
+        residual[self._own_fixed[name]] = 0.0
+        return residual
+
+    def _step(self, name: str, residual: np.ndarray) -> np.ndarray:
+        step = self._inverses[name].apply(residual)
+        step[self._own_fixed[name]] = 0.0
+        return step

@@ -75,12 +75,12 @@ class SmallSignal:
     ) -> tuple[complex, np.ndarray, bool]:
         """Run GMRES from `x`. Return the admittance, the amplitudes and whether they converged."""
         product = self._product(x, s)
-        residual = -self._preconditioned(product)
+        residual = -self._preconditioned(product, s)
         admittance = self._admittance(x, product, s)
         earlier: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         for _ in range(_ITERATIONS):  # in the form of generalised conjugate residuals
             direction, its_product = residual, self._product(residual, s)
-            image = self._preconditioned(its_product)
+            image = self._preconditioned(its_product, s)
             for old in earlier:
                 overlap = self._dot(old[2], image)
                 direction, its_product, image = (
@@ -169,7 +169,11 @@ class SmallSignal:
         jumps = dict(zip(equations.ions, equations.formulation.valence * on_bottom, strict=True))
         return self._swept({}, jumps | {POTENTIAL: equations.on_bottom})
 
-    def _preconditioned(self, product: np.ndarray) -> np.ndarray:
+    def _preconditioned(self, product: np.ndarray, s: complex) -> np.ndarray:
+        # Poisson's equation is scaled like the mass terms, so that the charge cancels between them.
+        # Otherwise a trace of charge in a wide bath would come back as a large potential.
+        product = product.copy()
+        product[self._parts[POTENTIAL]] *= s / self._rate if s else 1.0
         real, imaginary = (
             self._swept(self.split(part), {}) for part in (product.real, product.imag)
         )

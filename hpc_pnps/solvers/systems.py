@@ -20,6 +20,7 @@ from hpc_pnps.solvers import auxiliary, presets
 from hpc_pnps.solvers.blocks import BlockSystem, Jacobian, LinearSystem, operator_of
 from hpc_pnps.solvers.krylov import LinearSolver
 from hpc_pnps.solvers.multigrid import Multigrid
+from hpc_pnps.solvers.ohmic import OhmicCorrection
 from hpc_pnps.solvers.workspace import Workspace
 
 
@@ -148,9 +149,21 @@ class Systems:
         def finish(pc: PETSc.PC) -> None:
             for name, ksp in zip(names, self._split(pc, system), strict=False):
                 self._cycle(name).attach(ksp.getPC(), system.blocks[name, name])
+            if ohmic and pc.getType() == "fieldsplit":
+                outer = self.workspace.own(PETSc.PC().createPython(comm=pc.comm))
+                outer.setPythonContext(_AfterOhmicCorrection(self.workspace, system, ohmic, pc))
+                outer.setOperators(system.matrix)
+                system.solver.ksp.setPC(outer)
 
+        ohmic = self._ohmic(group)
         system = self._system(f"{group}_", names, options, finish)
         return system
+
+    def _ohmic(self, group: str) -> OhmicCorrection | None:
+        is_needed = group == PNP and self.equations.conditions.is_dynamic
+        if is_needed and not self.workspace.direct:
+            return OhmicCorrection(self.workspace, self.equations)
+        return None
 
     def _single(self, prefix: str, name: str, boltzmann: bool = False) -> BlockSystem:
         cycle = self._cycle(name)
@@ -216,6 +229,31 @@ class SchurInverse:
         self.darcy.solve(x, self._scratch)
         self._scratch.array[self._outlets] = 0.0
         y.axpby(-1.0, -1.0, self._scratch)
+
+
+class _AfterOhmicCorrection:
+    """A preconditioner that applies the `OhmicCorrection`, and then `sweep` to what is left."""
+
+    def __init__(
+        self, workspace: Workspace, system: BlockSystem, ohmic: OhmicCorrection, sweep: PETSc.PC
+    ) -> None:
+        self._system, self._ohmic, self._sweep = system, ohmic, workspace.own(sweep)
+        self._first, self._left = (workspace.own(system.b.duplicate()) for _ in range(2))
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self._ohmic.set_up()
+        self._sweep.setOperators(*pc.getOperators())
+        self._sweep.setUp()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if not self._ohmic.rate_per_ns:
+            return self._sweep.apply(x, y)
+        first = self._ohmic.apply({n: x.array_r[part] for n, part in self._system.parts.items()})
+        self._first.setArray(np.concatenate([first[name] for name in self._system.names]))
+        pc.getOperators()[0].mult(self._first, self._left)
+        self._left.aypx(-1.0, x)
+        self._sweep.apply(self._left, y)
+        return y.axpy(1.0, self._first)
 
 
 class _BlockGaussSeidel:
