@@ -47,10 +47,9 @@ class OhmicCorrection:
         self.rate_per_ns = equations.rate_per_ns
         if not self.rate_per_ns:
             return
-        weights = fields[POTENTIAL].energy_weights(equations) + sum(
-            valence**2 / self.rate_per_ns * fields[name].energy_weights(equations)
-            for name, valence in self._valences.items()
-        )
+        factors = {name: z**2 / self.rate_per_ns for name, z in self._valences.items()}
+        parts = np.array([fields[name].energy_weights(equations) for name in (POTENTIAL, *factors)])
+        weights = np.array([1.0, *factors.values()]) @ parts
         both = equations.meshes.per_cell(False, weights)
         self._cycle.set_up([equations.bind(integrals.dielectric_stiffness, permittivity=both)])
 
