@@ -119,7 +119,7 @@ class Walls:
         cell, facet = np.nonzero(self._is_guide & (self._cells.surface != NO_SURFACE))
         corners = self._cells.nodes[cell[:, None], simplices.facet_nodes(dimension, 1)[facet]]
         known = np.append(_keys(corners[:, local]).ravel(), np.iinfo(np.int64).max)
-        tags = np.append(np.repeat(self._cells.surface[cell, facet], dimension), NO_SURFACE)
+        tags = np.append(np.repeat(self._cells.surface[cell, facet], dimension), [NO_SURFACE])
         order, wanted = np.argsort(known), _keys(self.vertices[:, local])
         found = order[np.searchsorted(known[order], wanted)]
         return np.where(known[found] == wanted, tags[found], NO_SURFACE)
