@@ -151,6 +151,23 @@ def test_a_chip_of_micrometres_in_3d_takes_few_iterations():
     assert found == pytest.approx(spectrum([5e7], CHIP), rel=0.01)
 
 
+@slow
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"electrolyte.model": "real", "electrolyte.salt": "MgCl2"},
+        REACTIVE | {"electrolyte.bottom_concentration_mM": 5},
+        {"drive.bias_mV": -1000, "electrolyte.concentration_mM": 1},
+        {"heat": {}, "drive.bias_mV": 1000},
+        {"membrane.layers": FLOATING},
+    ],
+)
+def test_3d_gives_the_spectrum_of_2d_with_other_physics(keys):
+    frequencies, solid = [0, 1e5, 1e8], {"solver.accuracy": 0.05, "solver.dimension": 3}
+    found = spectrum(frequencies, CONE, keys, solid)
+    assert found == pytest.approx(spectrum(frequencies, CONE, keys), rel=0.01)
+
+
 def test_a_sweep_of_frequencies_is_one_task_whose_spectrum_can_be_read_back():
     case = case_file(toml(CONE | ROUGH) + '[sweep]\n"drive.frequency_Hz" = [1e8, 1e4, 1e6]')
     pnps("run", case, "--ranks-per-task", 2, ranks=2)
