@@ -50,12 +50,6 @@ def pressure_darcy(s: Symbols) -> ufl.Form:
     return s.in_water(abs(s.permeability) / viscosity(s) * slopes)
 
 
-def dielectric_stiffness(s: Symbols) -> ufl.Form:
-    """∫ ε ∇φ·∇ψ, as a bilinear form."""
-    slopes = dot(grad(s.trial("potential")), grad(s.test("potential")))
-    return s.everywhere(s.permittivity * slopes)
-
-
 def electric_force(s: Symbols) -> ufl.Form:
     """-∫ ρ e·∇φ, with ρ the molecule's charge density and e a rigid motion."""
     return s.everywhere(-s.fixed_charge * dot(s.rigid_motion(s.whole), grad(s.potential)))

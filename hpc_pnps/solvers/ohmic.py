@@ -17,8 +17,9 @@ import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from hpc_pnps.physics import integrals
+from hpc_pnps.physics import terms
 from hpc_pnps.physics.equations import Equations
+from hpc_pnps.physics.kernels import Kernel
 from hpc_pnps.physics.spaces import owned, owned_size
 from hpc_pnps.physics.symbols import POTENTIAL
 from hpc_pnps.solvers.additive import AdditiveCycle, Hierarchy
@@ -51,7 +52,8 @@ class OhmicCorrection:
         parts = np.array([fields[name].energy_weights(equations) for name in (POTENTIAL, *factors)])
         weights = np.array([1.0, *factors.values()]) @ parts
         both = equations.meshes.per_cell(False, weights)
-        self._cycle.set_up([equations.bind(integrals.dielectric_stiffness, permittivity=both)])
+        stiffness = Kernel((terms.electric_field,), POTENTIAL)
+        self._cycle.set_up([equations.bind(stiffness, permittivity=both)])
 
     def apply(self, residuals: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return the change of each field, given the residual of each."""
@@ -70,7 +72,7 @@ class OhmicCorrection:
         change.scatter_forward()
         found = {POTENTIAL: owned(self._change).copy()}
         for name, valence in self._valences.items():
-            values = valence * change.array[self._wet]
+            values = valence * equations.in_water(change.array)
             values[equations.fixed[name]] = 0.0
             found[name] = values[: len(residuals[name])]
         return found
