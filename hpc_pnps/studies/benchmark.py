@@ -67,7 +67,7 @@ def study(laboratory: Laboratory) -> bool:
         for method in ("goal", "uniform"):
             ratio = seconds[method] / seconds["ours"]
             lines += [
-                f"{dimension}D: the default takes {ratio:.1f} times less than {_METHODS[method]}.",
+                f"{dimension}D: the default is {ratio:.1f} times as fast as {_METHODS[method]}.",
                 "",
             ]
         kept = all(step["true"] <= step["asked"] for step in results[f"ours {dimension}"]["steps"])
@@ -79,7 +79,7 @@ def study(laboratory: Laboratory) -> bool:
         claims[f"in {dimension}D it needs fewer unknowns than the paper's method"] = ours < theirs
         axes.axhline(TARGET[dimension], color="0.6", linewidth=0.7)
         axes.set(xlabel="CPU time (s)", ylabel="error of the force", title=f"{dimension}D")
-        axes.set_xlim(left=0.1)
+        axes.set_xlim(left=min(axes.get_xlim()[0], 0.1))  # so that two decades have labels
         axes.tick_params("x", which="minor", labelbottom=False)
         axes.legend(fontsize=8)
     style.save(page, laboratory.folder / "benchmark.png")
