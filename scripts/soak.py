@@ -2,8 +2,8 @@
 
     .venv/bin/python scripts/soak.py [--kills 50] [--seed 1] [--short]
 
-It starts with an empty form cache, so some kills land in the compiler. Every third kill waits for
-a file to be half written.
+It starts with an empty form cache, so early kills may land in the compiler. Every third kill
+waits for a file to be half written.
 """
 
 import argparse
