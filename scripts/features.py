@@ -4,11 +4,10 @@
 """
 
 import time
-import tomllib
 import warnings
 
 import numpy as np
-from timed_run import ROOT
+from timed_run import example
 
 import hpc_pnps
 from hpc_pnps.verification.real_pores import protein_in_nitride
@@ -32,13 +31,6 @@ def seconds(keys: dict) -> float:
         hpc_pnps.solve(keys)
         spent.append(time.process_time() - start)
     return float(np.median(spent[1:]))
-
-
-def example(name: str) -> dict:
-    """Return the keys of an example's steady task."""
-    tables = tomllib.loads((ROOT / f"examples/{name}.toml").read_text())
-    steady = {table: keys for table, keys in tables.items() if table not in ("sweep", "time")}
-    return {f"{table}.{key}": v for table, keys in steady.items() for key, v in keys.items()}
 
 
 def show(name: str, *cases: dict) -> None:
@@ -71,8 +63,11 @@ def devices() -> None:
 
 
 def frequencies() -> None:
-    cases = {"DNA pore": ({}, 1e3), "memory": (example("memory"), 1)}
-    for name, (keys, lowest) in (cases | {"spectrum": (example("spectrum"), 100)}).items():
+    for name, keys, lowest in (
+        ("DNA pore", {}, 1e3),
+        ("memory", example("memory"), 1),
+        ("spectrum", example("spectrum"), 100),
+    ):
         steady = {key: value for key, value in keys.items() if key != "membrane.area_um2"}
         many = np.geomspace(lowest, 1e6 * lowest, 40).tolist()
         spectrum = keys | {"drive.frequency_Hz": lowest, "drive.frequencies_Hz": many}

@@ -8,21 +8,19 @@ import argparse
 import subprocess
 import sys
 import time
-import tomllib
 from pathlib import Path
 
 import numpy as np
 import shapely
-from timed_run import ROOT, toml
+from timed_run import example, toml
 
 import hpc_pnps
 from hpc_pnps.planning.loading import make_setup
 from hpc_pnps.verification.real_pores import protein_in_nitride
 from hpc_pnps.workflow.mapping import region_of
 
-EXAMPLE = tomllib.loads((ROOT / "examples/map.toml").read_text())
 CASES = {
-    "dna": {f"{table}.{key}": v for table, keys in EXAMPLE.items() for key, v in keys.items()},
+    "dna": example("map"),
     "nitride": protein_in_nitride(0)
     | {"solver.accuracy": 0.05, "map.z_nm": [-30, 30], "map.r_nm": 14, "map.wall_gap_nm": 0.3},
 }

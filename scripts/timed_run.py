@@ -1,4 +1,4 @@
-"""What the benchmarks share: one whole `run`, and what it cost."""
+"""What the benchmarks share: cases as keys, one whole `run`, and what it cost."""
 
 import json
 import os
@@ -6,6 +6,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,13 @@ class Cost(NamedTuple):
     seconds: float  # of CPU
     megabytes: float
     results: dict | None  # None if it did not end well
+
+
+def example(name: str) -> dict:
+    """Return an example's dotted keys, without its [sweep] and [time]."""
+    tables = tomllib.loads((ROOT / f"examples/{name}.toml").read_text())
+    steady = {table: keys for table, keys in tables.items() if table not in ("sweep", "time")}
+    return {f"{table}.{key}": v for table, keys in steady.items() for key, v in keys.items()}
 
 
 def toml(keys: dict) -> str:
